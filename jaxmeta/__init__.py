@@ -1,0 +1,1 @@
+"""Random-effects meta-analysis and meta-regression by penalized likelihood."""

@@ -1,0 +1,1 @@
+"""Checks input, batches it and names the results."""

@@ -1,9 +1,14 @@
 """The built-in penalties: functions `f(tau2, v, X)` that are added to the log-likelihood."""
 
+import inspect
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmeta.core.linalg import gram, logdet
+
+Penalty = Callable[..., Float[Array, ""]]
 
 
 def ml(tau2: Float[Array, ""], v: Float[Array, " K"], X: Float[Array, "K p"]) -> Float[Array, ""]:
@@ -29,3 +34,20 @@ def boundary_avoiding(
 ) -> Float[Array, ""]:
     """log τ, which keeps τ̂² off zero (Chung, Rabe-Hesketh and Choi)."""
     return 0.5 * jnp.log(tau2)
+
+
+def uses_beta(penalty: Penalty) -> bool:
+    """Whether the penalty also depends on the coefficients, through a parameter named `beta`."""
+    parameter = inspect.signature(penalty).parameters.get("beta")
+    return parameter is not None and "beta" not in getattr(penalty, "keywords", {})
+
+
+def evaluate(
+    penalty: Penalty,
+    beta: Float[Array, " p"],
+    tau2: Float[Array, ""],
+    v: Float[Array, " K"],
+    X: Float[Array, "K p"],
+) -> Float[Array, ""]:
+    """The value of a penalty of either kind."""
+    return penalty(tau2, v, X, beta=beta) if uses_beta(penalty) else penalty(tau2, v, X)

@@ -1,0 +1,9 @@
+"""Reading tables, computing effect sizes and building designs. Nothing here imports JAX."""
+
+from jaxmeta.data.examples import example
+from jaxmeta.data.limits import check_model_size
+from jaxmeta.data.load import load_studies
+from jaxmeta.data.scales import Scale
+from jaxmeta.data.studies import LeftOut, Studies
+
+__all__ = ["LeftOut", "Scale", "Studies", "check_model_size", "example", "load_studies"]

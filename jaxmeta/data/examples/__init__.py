@@ -1,0 +1,27 @@
+"""The bundled example data."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from jaxmeta.errors import InputError
+
+EXAMPLES = ("bcg", "meat")
+
+
+def example(name: str) -> pd.DataFrame:
+    """A bundled data set, one row per study.
+
+    "bcg": 13 trials of the BCG vaccine against tuberculosis (Colditz et al. 1994), as R's
+    metadat package gives them.
+
+    "meat": the case study of Kosmidis, Guolo and Varin, on the 16 studies of Larsson and Orsini
+    (2014). The rows are model-recalled, not copied from the source. They reproduce the twelve
+    figures that the paper prints for this data set, and serve for that alone: they are not a
+    source for work on nutrition.
+    """
+    key = str(name).strip().lower()
+    if key not in EXAMPLES:
+        raise InputError(f"There is no example {name!r}. Choose from {', '.join(EXAMPLES)}.")
+    with (files(__name__) / f"{key}.csv").open("rb") as file:
+        return pd.read_csv(file, float_precision="round_trip")

@@ -1,0 +1,25 @@
+"""Limits on the size of files and models, far above real use."""
+
+from jaxmeta.errors import InputError
+
+MAX_FILE_BYTES = 200 * 10**6
+MAX_WORKBOOK_UNPACKED_BYTES = 200 * 10**6
+MAX_STUDIES = 1_000_000
+MAX_COEFFICIENTS = 200
+MAX_DESIGN_ENTRIES = 20_000_000
+
+
+def check_model_size(k: int, p: int) -> None:
+    """Refuse a model with too many studies (k), coefficients (p) or both together."""
+    if k > MAX_STUDIES:
+        raise InputError(f"There are {k:,} studies; the limit is {MAX_STUDIES:,}.")
+    if p > MAX_COEFFICIENTS:
+        raise InputError(
+            f"The model has {p:,} coefficients; the limit is {MAX_COEFFICIENTS}. "
+            "Use fewer moderators, or merge the levels of a categorical one."
+        )
+    if k * p > MAX_DESIGN_ENTRIES:
+        raise InputError(
+            f"{k:,} studies × {p} coefficients is past the limit of {MAX_DESIGN_ENTRIES:,} "
+            "entries in the design matrix. Use fewer moderators."
+        )

@@ -1,0 +1,59 @@
+"""What the data layer hands over: effects, variances and a design, ready to fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.data.names import find_column
+from jaxmeta.data.scales import Scale
+from jaxmeta.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxtyping import Float64
+
+
+class LeftOut(NamedTuple):
+    """A study that is not analysed, and why."""
+
+    label: str
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class Studies:
+    """The complete cases of a meta-analysis.
+
+    Attributes:
+        y, v, X: effects, their sampling variances and the design matrix.
+        labels: a name for each study.
+        terms: a name for each column of X; the intercept is "Intercept".
+        factors: each term of the formula, as the user would name it, and its columns of X.
+        left_out: the studies dropped for a missing value.
+        notes: sentences to show with the results.
+        scale: what y measures, and how to transform it back.
+        table: the kept rows, with all their columns.
+        encode: gives the rows of X for new moderator values.
+    """
+
+    y: Float64[np.ndarray, " K"]
+    v: Float64[np.ndarray, " K"]
+    X: Float64[np.ndarray, "K p"]
+    labels: tuple[str, ...]
+    terms: tuple[str, ...]
+    factors: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    left_out: tuple[LeftOut, ...] = ()
+    notes: tuple[str, ...] = ()
+    scale: Scale = field(default_factory=Scale)
+    table: pd.DataFrame | None = None
+    encode: Callable[[pd.DataFrame | Mapping[str, Any]], Float64[np.ndarray, "n p"]] | None = None
+
+    def column(self, name: str) -> pd.Series:
+        """A column of `table`, whatever the case and spacing of `name`."""
+        if self.table is None:
+            raise InputError(f"There is no column {name!r}: these studies came from arrays.")
+        return self.table[find_column(name, list(self.table.columns))]

@@ -1,0 +1,214 @@
+"""Bias reduction for any model of independent studies, from one study's log-density."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxmeta.core.damped_newton import Terms, find_root
+from jaxmeta.core.implicit import implicit_root
+from jaxmeta.core.linalg import inverse
+from jaxmeta.core.quadrature import LogDensity, Rule
+from jaxmeta.errors import InputError
+
+# Run eagerly, nested derivatives would compile hundreds of small operations one by one.
+_compiled = partial(jax.jit, static_argnums=0)
+
+
+class ModelSolution(NamedTuple):
+    """The result of `Model.solve`. Unless `converged`, `theta` is only where the search stopped."""
+
+    theta: Float[Array, " d"]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class _Derivatives(NamedTuple):
+    """The log-density's derivatives at each of a rule's n outcomes, for each of K studies."""
+
+    weights: Float[Array, "K n"]
+    scores: Float[Array, "K n d"]
+    hessians: Float[Array, "K n d d"]
+
+    def information(self) -> Float[Array, "d d"]:
+        return jnp.einsum("kn,kni,knj->ij", self.weights, self.scores, self.scores)
+
+    def adjustment(self) -> Float[Array, " d"]:
+        """Aₜ = ½ tr{F⁻¹(Pₜ + Qₜ)}, with the trace taken first so that P and Q are never built."""
+        second_order = self.scores[..., :, None] * self.scores[..., None, :] + self.hessians
+        traces = jnp.sum(inverse(self.information()) * second_order, axis=(-2, -1))
+        return jnp.einsum("kn,knt->t", self.weights * traces, self.scores) / 2
+
+
+def as_floats(*values: ArrayLike) -> list[Array]:
+    """The values as JAX arrays of their common floating-point type."""
+    arrays = [jnp.asarray(value) for value in values]
+    return [array.astype(jnp.result_type(float, *arrays)) for array in arrays]
+
+
+def _prepared(theta: ArrayLike, *data: ArrayLike) -> list[Array]:
+    """θ as floats, then the data, whose integers stay integers because they may be indices."""
+    theta, *_ = as_floats(theta, *data)
+    columns = [jnp.asarray(column) for column in data]
+    if theta.ndim != 1:
+        raise InputError(f"theta must be a vector, but its shape is {theta.shape}.")
+    if not columns:
+        raise InputError(
+            "A model needs at least one covariate, which gives the number of studies. "
+            "If it has none, pass an array of ones and ignore it."
+        )
+    if any(column.ndim == 0 or len(column) != len(columns[0]) for column in columns):
+        shapes = ", ".join(str(column.shape) for column in columns)
+        raise InputError(f"Every array of data needs one row per study, but got shapes {shapes}.")
+    return [theta, *columns]
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model of independent studies, with its likelihood quantities by autodiff.
+
+    `log_density(theta, y, *covariates)` is the log-density of **one** study's outcome, for a vector
+    of parameters θ. `rule` takes expectations over that outcome: see `gauss_hermite` and
+    `finite_support`. The methods take the same arguments with one row per study, and work under
+    `jit`, `vmap` and `grad`.
+
+    Firth's logistic regression, which is finite although these data are separated:
+
+    >>> import jax.numpy as jnp
+    >>> from jaxmeta.core.quadrature import finite_support
+    >>> def log_density(theta, y, x):
+    ...     return y * (x @ theta) - jnp.logaddexp(0, x @ theta)
+    >>> model = Model(log_density, finite_support([0, 1]))
+    >>> solution = model.solve(jnp.zeros(1), jnp.ones(4), jnp.ones((4, 1)))
+    >>> round(float(jnp.exp(solution.theta[0])), 2), bool(solution.converged)
+    (9.0, True)
+    """
+
+    log_density: LogDensity
+    rule: Rule
+
+    @_compiled
+    def loglik(self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike) -> Float[Array, ""]:
+        """ℓ(θ) = Σᵢ log f(yᵢ; θ)."""
+        theta, *data = _prepared(theta, y, *covariates)
+        return jax.vmap(partial(self._scalar_log_density, theta))(*data).sum()
+
+    @_compiled
+    def score(self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike) -> Float[Array, " d"]:
+        """s(θ) = ∇ℓ(θ)."""
+        return jax.grad(self.loglik)(*_prepared(theta, y, *covariates))
+
+    @_compiled
+    def observed_information(
+        self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike
+    ) -> Float[Array, "d d"]:
+        """I(θ) = −∇²ℓ(θ)."""
+        return -jax.hessian(self.loglik)(*_prepared(theta, y, *covariates))
+
+    @_compiled
+    def fisher_information(self, theta: ArrayLike, *covariates: ArrayLike) -> Float[Array, "d d"]:
+        """F(θ) = E(ssᵀ), which equals E(I)."""
+        return self._derivatives(theta, *covariates).information()
+
+    @_compiled
+    def p_and_q(
+        self, theta: ArrayLike, *covariates: ArrayLike
+    ) -> tuple[Float[Array, "d d d"], Float[Array, "d d d"]]:
+        """Pₜ = E(ssᵀsₜ) and Qₜ = −E(I sₜ), each stacked with t first."""
+        weights, scores, hessians = self._derivatives(theta, *covariates)
+        weighted = weights[..., None] * scores
+        return (
+            jnp.einsum("knt,kni,knj->tij", weighted, scores, scores),
+            jnp.einsum("knt,knij->tij", weighted, hessians),
+        )
+
+    @_compiled
+    def first_order_bias(self, theta: ArrayLike, *covariates: ArrayLike) -> Float[Array, " d"]:
+        """The bias of maximum likelihood, b(θ) = −F⁻¹A, where Aₜ = ½ tr{F⁻¹(Pₜ + Qₜ)}."""
+        derivatives = self._derivatives(theta, *covariates)
+        return -inverse(derivatives.information()) @ derivatives.adjustment()
+
+    @_compiled
+    def adjusted_score(
+        self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike
+    ) -> Float[Array, " d"]:
+        """s*(θ) = s − Fb, whose root has no first-order bias (Firth, 1993)."""
+        theta, y, *columns = _prepared(theta, y, *covariates)
+        return self.score(theta, y, *columns) + self._derivatives(theta, *columns).adjustment()
+
+    @_compiled
+    def rule_error(self, theta: ArrayLike, *covariates: ArrayLike) -> Float[Array, ""]:
+        """How far the rule is from giving E(s) = 0 and E(ssᵀ) = E(I), free of units.
+
+        It is at rounding level when the rule is exact. A large value means too few nodes, the wrong
+        mean or variance, a support cut short, or a log-density that lacks a term.
+        """
+        weights, scores, hessians = derivatives = self._derivatives(theta, *covariates)
+        information = derivatives.information()
+        spread = jnp.sqrt(jnp.diag(information))
+        # Study by study, so that errors of opposite sign cannot cancel.
+        means = jnp.einsum("kn,kni->ki", weights, scores) / spread
+        gap = information + jnp.einsum("kn,knij->ij", weights, hessians)
+        return jnp.maximum(
+            jnp.sqrt(jnp.sum(means**2, axis=0)).max(),
+            jnp.abs(gap / jnp.outer(spread, spread)).max(),
+        )
+
+    @partial(_compiled, static_argnames="adjusted")
+    def solve(
+        self,
+        start: ArrayLike,
+        y: ArrayLike,
+        *covariates: ArrayLike,
+        adjusted: bool = True,
+        max_steps: int = 100,
+    ) -> ModelSolution:
+        """Solve s − Fb = 0 from `start`, or s = 0 (maximum likelihood) if not `adjusted`.
+
+        The search is local and θ is unconstrained. `converged` is False if the estimate is
+        infinite, the model is not identified, the log-density is NaN or the steps run out.
+        Derivatives of the root come from the implicit function theorem.
+        """
+        start, y, *columns = _prepared(start, y, *covariates)
+
+        def terms_at(theta: Array) -> Terms:
+            derivatives = self._derivatives(theta, *columns)
+            loglik, score = jax.value_and_grad(self.loglik)(theta, y, *columns)
+            adjustment = derivatives.adjustment() if adjusted else jnp.zeros_like(theta)
+            return Terms(loglik, score, adjustment, derivatives.information())
+
+        equations = self.adjusted_score if adjusted else self.score
+        theta, (converged, steps) = implicit_root(
+            lambda theta: equations(theta, y, *columns),
+            lambda guess: find_root(terms_at, guess, max_steps),
+            start,
+        )
+        return ModelSolution(theta, converged, steps)
+
+    def _scalar_log_density(self, theta: Array, y: Array, *covariates: Array) -> Float[Array, ""]:
+        value = self.log_density(theta, y, *covariates)
+        if jnp.shape(value) != ():
+            raise InputError(
+                f"log_density must return one number for one study, not shape {jnp.shape(value)}."
+            )
+        return value
+
+    @_compiled
+    def _derivatives(self, theta: ArrayLike, *covariates: ArrayLike) -> _Derivatives:
+        # Scores are independent with mean zero, so every moment used here is a sum over studies.
+        parameters, *columns = _prepared(theta, *covariates)
+
+        def of_study(*row: Array) -> _Derivatives:
+            def score_twice(theta: Array, y: Array) -> tuple[Array, Array]:
+                score = jax.grad(self._scalar_log_density)(theta, y, *row)
+                return score, score
+
+            outcomes, weights = self.rule(self._scalar_log_density, parameters, *row)
+            differentiate = partial(jax.jacfwd(score_twice, has_aux=True), parameters)
+            hessians, scores = jax.vmap(differentiate)(outcomes)
+            return _Derivatives(weights, scores, hessians)
+
+        return jax.vmap(of_study)(*columns)

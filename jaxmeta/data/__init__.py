@@ -5,5 +5,14 @@ from jaxmeta.data.limits import check_model_size
 from jaxmeta.data.load import load_studies
 from jaxmeta.data.scales import Scale
 from jaxmeta.data.studies import LeftOut, Studies
+from jaxmeta.data.writing import write_csv
 
-__all__ = ["LeftOut", "Scale", "Studies", "check_model_size", "example", "load_studies"]
+__all__ = [
+    "LeftOut",
+    "Scale",
+    "Studies",
+    "check_model_size",
+    "example",
+    "load_studies",
+    "write_csv",
+]

@@ -2,11 +2,28 @@
 
 from jaxmeta.errors import InputError
 
-MAX_FILE_BYTES = 200 * 10**6
+MAX_FILE_BYTES = 100 * 10**6
 MAX_WORKBOOK_UNPACKED_BYTES = 200 * 10**6
+MAX_ROWS = 1_100_000  # a full worksheet, empty rows included, fits
+MAX_COLUMNS = 16_384
+MAX_CELLS = 25_000_000
 MAX_STUDIES = 1_000_000
 MAX_COEFFICIENTS = 200
 MAX_DESIGN_ENTRIES = 20_000_000
+
+
+def check_table_size(rows: int, columns: int) -> None:
+    """Refuse a file that is small on disk but would fill memory as a table."""
+    for size, limit, unit in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (rows * columns, MAX_CELLS, "cells"),
+    ):
+        if size > limit:
+            raise InputError(
+                f"The table is past the limit of {limit:,} {unit}. "
+                "Keep only the studies and columns that the analysis needs."
+            )
 
 
 def check_model_size(k: int, p: int) -> None:

@@ -1,35 +1,182 @@
 """From a table to studies that are ready to fit."""
 
-from typing import Any
+from itertools import chain, compress
 
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.names import find_column
-from jaxmeta.data.studies import Studies
+from jaxmeta.data.categories import moderator_values, note_similar_levels
+from jaxmeta.data.cleaning import cleaned_frame
+from jaxmeta.data.design.formula import Moderators, parse_moderators
+from jaxmeta.data.design.matrix import build_design
+from jaxmeta.data.effects.measures import computed_effects, find_measure
+from jaxmeta.data.effects.reported import USUAL_NAMES, reported_effects
+from jaxmeta.data.effects.result import Effects
+from jaxmeta.data.effects.roles import ALIASES, Columns, parse_columns
+from jaxmeta.data.labels import looks_like_a_total, study_labels
+from jaxmeta.data.limits import check_model_size
+from jaxmeta.data.messages import listed, option, quoted
+from jaxmeta.data.reading import Source, read_table
+from jaxmeta.data.studies import LeftOut, Studies
+from jaxmeta.data.table import Table
+from jaxmeta.data.text import as_text
+from jaxmeta.errors import InputError
 
 
 def load_studies(
-    source: Any,
+    source: Source,
     *,
     effect: str | None = None,
     variance: str | None = None,
-    moderators: Any = None,
-    **options: Any,
+    se: str | None = None,
+    lower: str | None = None,
+    upper: str | None = None,
+    ci_level: float = 0.95,
+    ratio: bool = False,
+    measure: str | None = None,
+    columns: Columns = None,
+    moderators: Moderators = None,
+    label: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
 ) -> Studies:
-    """Read a DataFrame or a clean CSV file with an effect and a variance for each study."""
-    if any(value not in (None, False, 0.95) for value in options.values()):
-        raise NotImplementedError(f"Not supported yet: {', '.join(options)}")
-    table = source
-    if not isinstance(source, pd.DataFrame):
-        table = pd.read_csv(source, float_precision="round_trip")
-    y = table[find_column(effect or "yi", list(table))].to_numpy(float)
-    v = table[find_column(variance or "vi", list(table))].to_numpy(float)
-    X, terms = np.ones((len(table), 1)), ("Intercept",)
-    if moderators:
-        from formulaic import model_matrix
+    """Read a table with a row for each study.
 
-        formula = moderators if isinstance(moderators, str) else " + ".join(moderators)
-        matrix = model_matrix(formula, table, context={}, na_action="raise")
-        X, terms = matrix.to_numpy(float), tuple(matrix.columns)
-    return Studies(y, v, X, tuple(str(row + 1) for row in range(len(y))), terms, table=table)
+    Args:
+        source: a DataFrame, a path (CSV, TSV, text or xlsx), "-" for standard input, or an open
+            file.
+        effect: the column of effects; `yi` and `TE` are found unasked.
+        variance, se, lower, upper: the columns of their variance, standard error or confidence
+            limits; `vi`, `sei` and `seTE` are found unasked.
+        ci_level: the level of those limits.
+        ratio: the effect and its limits are ratios, to be analysed as logs.
+        measure: compute OR, RR, RD, MD, SMD, ZCOR or PLO from raw summaries instead.
+        columns: the summaries' columns, by role or listed in the roles' order.
+        moderators: the right side of a formula, a column's name, or a list of those.
+        label: the column that names the studies.
+        sheet: a workbook's sheet, by name or counted from 1.
+        encoding, delimiter, decimal, header_row: how the file is written, where it cannot be
+            told from the content. Rows count from 1.
+
+    Raises:
+        InputError: with the cause, the place in the table and the option that settles it.
+    """
+    options = {"effect": effect, "variance": variance, "se": se, "lower": lower, "upper": upper}
+    reported = {role: name for role, name in options.items() if name is not None}
+    summaries = parse_columns(columns)
+    _check_options(reported, ratio, measure, bool(summaries))
+    chosen_measure = None if measure is None else find_measure(measure)
+
+    usual = ALIASES if chosen_measure else USUAL_NAMES
+    named = summaries.values() if isinstance(summaries, dict) else summaries
+    table = read_table(
+        source,
+        chain(reported.values(), named, usual, *usual.values()),
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header_row=header_row,
+    )
+    check_model_size(len(table), 1)
+    table.labels = study_labels(table, label)
+    with np.errstate(all="ignore"):  # missing values pass through as NaN; the rest is checked
+        if chosen_measure:
+            effects = computed_effects(table, chosen_measure, summaries)
+        else:
+            effects = reported_effects(table, reported, ci_level, ratio)
+    return _assemble(table, effects, moderators)
+
+
+def _check_options(
+    reported: dict[str, str], ratio: bool, measure: str | None, has_columns: bool
+) -> None:
+    if measure is None and has_columns:
+        raise InputError(f"{option('columns')} needs {option('measure')} to say what to compute.")
+    if measure is not None and (reported or ratio):
+        raise InputError(
+            f"{option('measure')} computes effects from raw summaries, while "
+            f"{option(next(iter(reported), 'ratio'))} is for effects already computed. Use one."
+        )
+
+
+def _assemble(table: Table, effects: Effects, moderators: Moderators) -> Studies:
+    formula = parse_moderators(moderators, table.names)
+    values = pd.DataFrame(
+        {
+            key: moderator_values(table, variable.column, as_categories=variable.as_categories)
+            for key, variable in formula.variables.items()
+        },
+        index=range(len(table)),
+    )
+    missing = {column: np.isnan(cells) for column, cells in effects.inputs.items()}
+    missing |= {v.column: values[key].isna().to_numpy() for key, v in formula.variables.items()}
+    kept, left_out = _complete_cases(table, missing)
+    for row in np.flatnonzero(kept & ~np.isfinite(effects.y))[:1]:
+        raise InputError(f"{table.row(row)}: the effect overflows. Check {listed(effects.inputs)}.")
+
+    values = values[kept].reset_index(drop=True)
+    categorical = set()
+    for key in values.select_dtypes("category"):
+        values[key] = values[key].cat.remove_unused_categories()
+        categorical.add(formula.variables[key].column)
+        note_similar_levels(table, formula.variables[key].column, values[key].cat.categories)
+    rows = np.flatnonzero(kept)
+    design = build_design(formula, values, lambda position: table.row(rows[position]))
+
+    notes = (*dict.fromkeys(table.notes), *_remarks(table, effects, kept))
+    frame, unreadable = cleaned_frame(table, categorical)
+    return Studies(
+        y=effects.y[kept],
+        v=effects.v[kept],
+        X=design.X,
+        labels=tuple(compress(table.labels, kept)),
+        terms=design.terms,
+        factors=design.factors,
+        left_out=left_out,
+        notes=notes,
+        scale=effects.scale,
+        table=frame[kept].reset_index(drop=True),
+        encode=design.encode,
+        unreadable=unreadable,
+    )
+
+
+def _complete_cases(
+    table: Table, missing: dict[str, np.ndarray]
+) -> tuple[np.ndarray, tuple[LeftOut, ...]]:
+    """A mask of the rows that have every value, and why the others are left out."""
+    for column, gaps in missing.items():
+        if gaps.all():
+            raise InputError(f"Column {quoted(column)} has no values. Fill it in, or use another.")
+    kept = ~np.any(list(missing.values()), axis=0)
+    if not kept.any():
+        incomplete = [column for column, gaps in missing.items() if gaps.any()]
+        raise InputError(f"No study is left: each lacks a value in one of {listed(incomplete)}.")
+
+    cells = {column: table.cells[column].to_numpy() for column in missing}
+
+    def gap(column: str, row: int) -> str:
+        text = as_text(cells[column][row])
+        return f"{column} ({quoted(text)})" if text else column
+
+    return kept, tuple(
+        LeftOut(
+            table.labels[row],
+            "missing " + ", ".join(gap(column, row) for column in missing if missing[column][row]),
+        )
+        for row in np.flatnonzero(~kept).tolist()
+    )
+
+
+def _remarks(table: Table, effects: Effects, kept: np.ndarray) -> list[str]:
+    total = "{} was analysed as a study. If it sums up the other rows, delete it."
+    remarks = {**effects.remarks, total: looks_like_a_total(list(table.labels))}
+    return [
+        sentence.format(listed(compress(table.labels, concerned & kept)))
+        for sentence, concerned in remarks.items()
+        if (concerned & kept).any()
+    ]

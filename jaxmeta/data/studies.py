@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.names import find_column
+from jaxmeta.data.names import find_name
 from jaxmeta.data.scales import Scale
 from jaxmeta.errors import InputError
 
@@ -38,6 +38,8 @@ class Studies:
         scale: what y measures, and how to transform it back.
         table: the kept rows, with all their columns.
         encode: gives the rows of X for new moderator values.
+        unreadable: for each column of `table` that is numeric but for a few cells, the message
+            that names the first of them.
     """
 
     y: Float64[np.ndarray, " K"]
@@ -51,9 +53,13 @@ class Studies:
     scale: Scale = field(default_factory=Scale)
     table: pd.DataFrame | None = None
     encode: Callable[[pd.DataFrame | Mapping[str, Any]], Float64[np.ndarray, "n p"]] | None = None
+    unreadable: Mapping[str, str] = field(default_factory=dict)
 
     def column(self, name: str) -> pd.Series:
         """A column of `table`, whatever the case and spacing of `name`."""
         if self.table is None:
             raise InputError(f"There is no column {name!r}: these studies came from arrays.")
-        return self.table[find_column(name, list(self.table.columns))]
+        column = find_name(name, list(self.table.columns))
+        if column in self.unreadable:
+            raise InputError(self.unreadable[column])
+        return self.table[column]

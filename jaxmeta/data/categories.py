@@ -1,0 +1,98 @@
+"""Reading a column as categories, and telling whether it holds them."""
+
+import re
+import unicodedata
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.data.messages import listed, quoted
+from jaxmeta.data.numerals import is_number
+from jaxmeta.data.numeric import holds_numbers, numbers
+from jaxmeta.data.table import Table
+from jaxmeta.data.text import as_text, is_missing
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+_WITH_UNIT = re.compile(r"[-−+]?[\d.,]+ ?(\D+)")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
+
+
+def texts(table: Table, column: str) -> list[str | None]:
+    """A column's tidy text, with None for missing values."""
+    cells = [as_text(cell) for cell in table.cells[column].tolist()]
+    distinct = set(cells)
+    missing = set(filter(is_missing, distinct))
+    if "+" in distinct:
+        missing -= {"-", "−", "–"}  # a sign, as in receptor status
+    return [None if cell in missing else cell for cell in cells]
+
+
+def moderator_values(table: Table, column: str, *, as_categories: bool) -> pd.Series:
+    """Float64 or categorical values. A mix of numbers and text is an error unless told apart."""
+    series = table.cells[column]
+    declared = isinstance(series.dtype, pd.CategoricalDtype)
+    if not declared and holds_numbers(table, column):
+        values = pd.Series(numbers(table, column))
+        if not as_categories:
+            return values
+        # Whole numbers name their levels "1948" rather than "1948.0".
+        levels = values.astype("category")
+        return levels.cat.rename_categories(
+            pd.Index([int(x) if x % 1 == 0 else x for x in levels.cat.categories], dtype=object)
+        )
+
+    cells = texts(table, column)
+    present = [cell for cell in dict.fromkeys(cells) if cell is not None]
+    if declared:
+        in_use = set(present)
+        order = dict.fromkeys(map(as_text, series.cat.categories))
+        return pd.Series(pd.Categorical(cells, [level for level in order if level in in_use]))
+    if not as_categories and _meant_as_numbers(present):
+        cure = f"Correct it, or write C({column}) among the moderators to use categories."
+        return pd.Series(numbers_or_truths(table, column, cure))
+    return pd.Series(pd.Categorical(cells, sorted(present)))
+
+
+def numbers_or_truths(table: Table, column: str, cure: str = "") -> np.ndarray:
+    """Like `numbers`, but a column of TRUE and FALSE gives 1 and 0."""
+    cells = texts(table, column)
+    if all(cell is None or cell.casefold() in _TRUTH for cell in cells):
+        return np.array([_TRUTH[cell.casefold()] if cell else np.nan for cell in cells])
+    return numbers(table, column, cure=cure)
+
+
+def _meant_as_numbers(distinct: list[str]) -> bool:
+    """Some are numbers, or all are truth values, dates, or numbers with one unit, like "45%"."""
+    if all(cell.casefold() in _TRUTH for cell in distinct):
+        return True
+    if any(map(is_number, distinct)) or all(map(_DATE.fullmatch, distinct)):
+        return True
+    units = {match[1] if (match := _WITH_UNIT.fullmatch(cell)) else None for cell in distinct}
+    return len(units) == 1 and None not in units
+
+
+def note_similar_levels(table: Table, column: str, levels: pd.Index) -> None:
+    """Point out spellings that may be one level. Case can matter (AA, Aa), so none are merged."""
+    similar = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            key = unicodedata.normalize("NFKC", level).casefold()
+            similar[re.sub(r"\s|\.$", "", key)].append(level)
+    for group in similar.values():
+        if len(group) > 1:
+            table.notes.append(
+                f"In {quoted(column)}, the levels {listed(group)} differ only by case, spaces or a "
+                "full stop. They were kept apart; spell them alike if they are one level."
+            )
+
+    spellings = defaultdict(set)
+    for cell in table.cells[column].unique():
+        if isinstance(cell, str):
+            spellings[as_text(cell)].add(unicodedata.normalize("NFC", cell))
+    merged = [level for level in levels if len(spellings[level]) > 1]
+    if merged:
+        table.notes.append(
+            f"In {quoted(column)}, spellings of {listed(merged)} that differ only by stray spaces "
+            "were taken as the same level."
+        )

@@ -1,0 +1,1 @@
+"""From moderators, as the user names them, to a design matrix."""

@@ -1,0 +1,170 @@
+"""Expanding factors, interactions and transforms with formulaic, which is slow to import."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from jaxmeta.data.design.formula import PLACEHOLDER, Formula
+from jaxmeta.data.limits import MAX_COEFFICIENTS, check_model_size
+from jaxmeta.data.messages import option, quoted
+from jaxmeta.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxtyping import Float64
+
+_CONTEXT = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+_MOST_PRODUCTS = 20_000
+
+
+def fit_expansion(
+    formula: Formula, values: pd.DataFrame, describe_row: Callable[[int], str]
+) -> tuple[Float64[np.ndarray, "K p"], tuple[str, ...], dict[str, tuple[int, ...]], Any]:
+    """X, its column names, the columns of each term, and the state that `expand` needs."""
+    _check_written_size(formula)
+    with _explained(formula):
+        terms = formulaic.Formula(formula.text)
+        if not isinstance(terms, formulaic.SimpleFormula):
+            raise InputError(f"{option('moderators')} cannot hold '|'. Join moderators with '+'.")
+        _check_expanded_size(formula, terms, values, describe_row)
+        matrix = formulaic.model_matrix(
+            terms, values, context=_CONTEXT, output="numpy", na_action="ignore"
+        )
+    spec = matrix.model_spec
+    factors: dict[str, tuple[int, ...]] = {}
+    for term, columns in spec.term_indices.items():
+        parts = [factor.expr for factor in term.factors]
+        if parts != ["1"] and columns:
+            bare = (re.sub(rf"^C\(({PLACEHOLDER})(,.*)?\)$", r"\1", part) for part in parts)
+            name = formula.readable(":".join(bare))
+            factors[formula.readable(":".join(parts)) if name in factors else name] = tuple(columns)
+    names = tuple(map(formula.readable, spec.column_names))
+    return np.array(matrix, dtype=np.float64), names, factors, spec
+
+
+def expand(formula: Formula, spec: Any, values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:
+    """Rows for new values, with the levels, centres and knots of the fit."""
+    with _explained(formula):
+        return np.array(spec.get_model_matrix(values, context=_CONTEXT), dtype=np.float64)
+
+
+@contextmanager
+def _explained(formula: Formula) -> Iterator[None]:
+    written = quoted(formula.readable(formula.text))
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except InputError:
+        raise
+    except DataMismatchWarning as warning:
+        raise InputError(
+            f"A value is not among the levels of its factor in {written}."
+        ) from warning
+    except Exception as error:  # a formula is Python, so it can raise anything
+        reason = formula.readable(str(error).strip().partition("\n")[0])[:160].rstrip(".")
+        raise InputError(
+            f"{option('moderators')} cannot be used as {written}: {reason}."
+        ) from error
+
+
+def _check_written_size(formula: Formula) -> None:
+    """Refuse what would take long even to parse or evaluate: a * b * … * z, or poly(x, 9999)."""
+    bases = re.findall(r"\b(?:poly|bs|cr|cc) ?\([^,]*, ?(?:(?:df|degree) ?= ?)?(\d+)", formula.text)
+    check_model_size(1, max(map(int, bases), default=1))
+    text, calls = formula.text, 1
+    while calls:
+        text, calls = re.subn(r"[\w.]+ ?\([^()]*\)|\{[^{}]*\}", "x", text)
+    sizes = [2 ** (len(re.findall(r"(?<!\*)\*(?!\*)", part)) + 1) for part in text.split("+")]
+    for group, power in re.findall(r"\(([^()]*)\) ?\*\* ?(\d+)", text):
+        sizes.append((group.count("+") + 1) ** min(int(power), 99))
+    if max(sizes) > _MOST_PRODUCTS:
+        raise InputError(
+            f"{option('moderators')} has too many interactions: the limit is "
+            f"{MAX_COEFFICIENTS} coefficients."
+        )
+
+
+def _check_expanded_size(
+    formula: Formula, terms: Any, values: pd.DataFrame, describe_row: Callable[[int], str]
+) -> None:
+    """Count X's columns without building them."""
+    levels, widths = {}, {}
+    for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "literal":
+            continue
+        name = formula.readable(factor.expr)
+        result, is_categorical = _evaluate(factor.expr, values, name)
+        if is_categorical:
+            levels[factor.expr] = _count_levels(result, name, len(values))
+        else:
+            columns = pd.DataFrame(result).to_numpy(np.float64)
+            check_finite(columns, [name] * columns.shape[1], describe_row)
+            widths[factor.expr] = columns.shape[1]
+
+    # A term spans the contrasts of every subset of its factors; terms share some of those blocks.
+    blocks = {}
+    for term in terms:
+        numeric = frozenset(f.expr for f in term.factors if f.expr in widths)
+        categorical = sorted(f.expr for f in term.factors if f.expr in levels)
+        width = math.prod(widths[expr] for expr in numeric)
+        check_model_size(len(values), width * math.prod(levels[expr] for expr in categorical))
+        for size in range(len(categorical) + 1):
+            for subset in combinations(categorical, size):
+                blocks[numeric, subset] = width * math.prod(levels[expr] - 1 for expr in subset)
+    if not blocks:
+        raise InputError(f"{option('moderators')} leaves no coefficient to estimate.")
+    check_model_size(len(values), sum(blocks.values()))
+
+
+def _evaluate(expression: str, values: pd.DataFrame, name: str) -> tuple[Any, bool]:
+    """A factor's values, and whether they are categories."""
+    try:
+        result = stateful_eval(expression, {**TRANSFORMS, **_CONTEXT, **values}, {}, {}, None)
+    except TypeError as error:
+        used = values[list(dict.fromkeys(re.findall(PLACEHOLDER, expression)))]
+        if used.select_dtypes("category").empty or expression.startswith("C("):
+            raise
+        raise InputError(f"{name} needs numbers, but its column holds categories.") from error
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, dict):
+        return {
+            key: column for key, column in result.items() if not str(key).startswith("__")
+        }, False
+    is_marked = metadata is not None and metadata.kind.value == "categorical"
+    return result, is_marked or np.asarray(result).dtype.kind in "OU" or result.dtype == "category"
+
+
+def _count_levels(values: Any, name: str, k: int) -> int:
+    count = pd.Series(values).nunique()
+    if count < 2:
+        raise InputError(
+            f"The moderator {quoted(name)} has only one level among the studies. Leave it out."
+        )
+    if count > MAX_COEFFICIENTS:
+        raise InputError(
+            f"The moderator {quoted(name)} has {count:,} levels among {k:,} studies; the limit is "
+            f"{MAX_COEFFICIENTS} coefficients. Merge levels, or leave it out."
+        )
+    return count
+
+
+def check_finite(X: np.ndarray, names: Any, describe_row: Callable[[int], str]) -> None:
+    for row, column in np.argwhere(~np.isfinite(X))[:1]:
+        raise InputError(
+            f"{describe_row(row)}: the moderator {names[column]} is {X[row, column]}. "
+            "Correct the value, or use a transform that is defined for it."
+        )

@@ -1,0 +1,132 @@
+"""Finding the columns in a formula, and putting placeholders where they stood.
+
+Formulaic evaluates Python. It sees only what the user typed, with a placeholder for each column,
+so a header can be any text and is never run.
+"""
+
+import keyword
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from jaxmeta.data.messages import option, quoted
+from jaxmeta.data.names import find_name, match_name
+from jaxmeta.data.text import as_text
+from jaxmeta.errors import InputError
+
+Moderators: TypeAlias = str | Sequence[str] | None
+
+PLACEHOLDER = r"_column\d+_"
+_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "I", "C", "center", "scale")
+_FUNCTIONS_OF_A_BASIS = ("poly", "bs", "cr", "cc")
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+_R_SPELLINGS = {"factor": "C", "as.factor": "C", "ln": "log"}
+
+_TOKEN = re.compile(
+    r"""`(?P<ticked>[^`]*)` | Q\(\ ?(?P<mark>["'])(?P<quoted>.*?)(?P=mark)\ ?\)
+    | "[^"]*" | '[^']*' | \d[\w.]*
+    | (?P<function>[^\W\d][\w.]*)(?=\ ?\()
+    | [^\W\d]\w*\ ?=(?!=)
+    | (?P<words>[^\W\d][\w.]*(?:\ \w[\w.]*)*)
+    | .""",
+    re.VERBOSE,
+)
+_END_OF_NAME = re.compile(r" ?($|[-+*/:^,)<>=!}])")
+
+
+class Variable(NamedTuple):
+    """A column as a formula uses it."""
+
+    column: str
+    name: str  # as the user typed it, so that terms do not change with a file's capitals
+    as_categories: bool  # it stands directly inside C()
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    variables: dict[str, Variable]  # by placeholder
+
+    def readable(self, text: str) -> str:
+        """`text` with the user's names back in place."""
+        names = {key: variable.name for key, variable in self.variables.items()}
+        return re.sub(PLACEHOLDER, lambda match: names.get(match[0], match[0]), text)
+
+    @property
+    def is_plain_sum(self) -> bool:
+        return all(re.fullmatch(f"{PLACEHOLDER}|1", p.strip()) for p in self.text.split("+"))
+
+
+def parse_moderators(moderators: Moderators, columns: list[str]) -> Formula:
+    entries = [moderators] if isinstance(moderators, str) else moderators
+    variables: dict[str, Variable] = {}
+    texts = [as_text(entry) for entry in ([] if entries is None else entries)]
+    parts = [_rewrite(text.removeprefix("~").strip(), columns, variables) for text in texts]
+    return Formula(" + ".join(filter(None, parts)) or "1", variables)
+
+
+def _rewrite(text: str, columns: list[str], variables: dict[str, Variable]) -> str:
+    # Names such as "Dose (mg)" or "follow-up" must be seen before their parts are.
+    awkward = [c for c in columns if not c.isidentifier() and any(map(str.isalpha, c))]
+    awkward.sort(key=len, reverse=True)
+    result, position = "", 0
+
+    def placeholder(name: str, end: int) -> str:
+        as_categories = re.search(r"\bC ?\( ?$", result) and re.match(r" ?[,)]", text[end:])
+        variable = Variable(find_name(name, columns), name, bool(as_categories))
+        for key, known in variables.items():
+            if (known.column, known.as_categories) == (variable.column, variable.as_categories):
+                return key
+        key = f"_column{len(variables)}_"
+        variables[key] = variable
+        return key
+
+    while position < len(text):
+        token = _TOKEN.match(text, position)
+        assert token is not None
+        piece, end = token[0], token.end()
+        if name := _awkward_name(text, position, awkward):
+            end = position + len(name)
+            piece = placeholder(name, end)
+        elif name := token["ticked"] or token["quoted"]:
+            piece = placeholder(name, end)
+        elif name := token["function"]:
+            owner, dot, method = name.rpartition(".")
+            is_method = dot and match_name(owner, columns)
+            piece = f"{placeholder(owner, position)}.{method}" if is_method else _function(name)
+        elif name := token["words"]:
+            words = name.split()
+            if not match_name(name, columns) and any(map(keyword.iskeyword, words)):
+                name, end = words[0], position + len(words[0])
+            is_syntax = keyword.iskeyword(name) or name.startswith(("np.", "contr."))
+            is_syntax = (is_syntax or name in _CONTRASTS) and not match_name(name, columns)
+            piece = name if is_syntax else placeholder(name, end)
+        elif piece == "~":
+            raise InputError(
+                f"{option('moderators')} takes only the right side of a formula: "
+                f"write {quoted(text[end:])}."
+            )
+        elif piece == "^":
+            piece = "**"  # R's power, which Python would take for exclusive or
+        result, position = result + piece, end
+    return result
+
+
+def _awkward_name(text: str, start: int, awkward: list[str]) -> str | None:
+    for column in awkward:
+        typed = text[start : start + len(column)]
+        if typed.casefold() == column.casefold() and _END_OF_NAME.match(text, start + len(typed)):
+            return typed
+    return None
+
+
+def _function(name: str) -> str:
+    name = _R_SPELLINGS.get(name, name)
+    known = _FUNCTIONS + _FUNCTIONS_OF_A_BASIS
+    if name in known + _CONTRASTS or keyword.iskeyword(name) or name.startswith(("np.", "contr.")):
+        return name
+    raise InputError(
+        f"{quoted(name)} in {option('moderators')} is neither a column nor one of the functions "
+        f"{', '.join(known)}."
+    )

@@ -1,0 +1,116 @@
+"""Building the design matrix, and its rows for new moderator values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.data.categories import numbers_or_truths
+from jaxmeta.data.design.formula import Formula
+from jaxmeta.data.limits import check_model_size
+from jaxmeta.data.messages import listed, quoted
+from jaxmeta.data.numerals import read_number
+from jaxmeta.data.table import Table
+from jaxmeta.data.text import as_text
+from jaxmeta.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxtyping import Float64
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Gives the rows of X for new moderator values. A class, so that it can be pickled."""
+
+    formula: Formula
+    levels: dict[str, pd.Index]  # of the categorical variables, by placeholder
+    terms: tuple[str, ...]
+    spec: Any = None  # formulaic's state; None for a plain sum of numeric columns
+
+    def __call__(self, new: pd.DataFrame | Mapping[str, Any]) -> Float64[np.ndarray, "n p"]:
+        table = Table.from_frame(new if isinstance(new, pd.DataFrame) else _as_frame(new))
+        values = pd.DataFrame(
+            {key: self._values(table, key) for key in self.formula.variables},
+            index=range(len(table)),
+        )
+        if self.spec is None:
+            return _with_intercept(values)
+        from jaxmeta.data.design.expansion import check_finite, expand
+
+        X = expand(self.formula, self.spec, values)
+        check_finite(X, self.terms, table.row)
+        return X
+
+    def _values(self, table: Table, key: str) -> Any:
+        variable = self.formula.variables[key]
+        column = table.first_of([variable.column, variable.name])
+        if column is None:
+            needed = dict.fromkeys(v.name for v in self.formula.variables.values())
+            raise InputError(
+                f"The new values lack {quoted(variable.name)}. Give {listed(needed, 20)}."
+            )
+        if key not in self.levels:
+            values = pd.Series(numbers_or_truths(table, column))
+            table.forbid(values.isna().to_numpy(), column, "is missing. Give a value.")
+            return values
+        levels = {as_text(level): level for level in self.levels[key]}
+        folded = {text.casefold(): text for text in levels}
+        chosen = []
+        for position, cell in enumerate(table.cells[column]):
+            text = as_text(cell)
+            if text not in levels and len(folded) == len(levels):
+                number = read_number(cell)
+                text = folded.get(text.casefold()) or (as_text(number.point) if number else text)
+            if text not in levels:
+                table.reject(position, column, f"is not one of the levels {listed(levels)}.")
+            chosen.append(levels[text])
+        return pd.Categorical(chosen, self.levels[key])
+
+
+class Design(NamedTuple):
+    X: Float64[np.ndarray, "K p"]
+    terms: tuple[str, ...]
+    factors: dict[str, tuple[int, ...]]
+    encode: Encoder
+
+
+def build_design(
+    formula: Formula, values: pd.DataFrame, describe_row: Callable[[int], str]
+) -> Design:
+    """`values` has a complete numeric or categorical column for each placeholder."""
+    levels = {key: values[key].cat.categories for key in values.select_dtypes("category")}
+    if formula.is_plain_sum and not levels:
+        check_model_size(len(values), 1 + len(formula.variables))
+        names = [variable.name for variable in formula.variables.values()]
+        X, terms, spec = _with_intercept(values), (INTERCEPT, *names), None
+        factors: dict[str, tuple[int, ...]] = {name: (i,) for i, name in enumerate(names, start=1)}
+    else:
+        from jaxmeta.data.design.expansion import check_finite, fit_expansion
+
+        X, terms, factors, spec = fit_expansion(formula, values, describe_row)
+        check_finite(X, terms, describe_row)
+    if len(set(terms)) < len(terms):
+        repeated = next(term for term in terms if terms.count(term) > 1)
+        raise InputError(f"Two coefficients would be named {quoted(repeated)}. Rename the column.")
+    return Design(X, terms, factors, Encoder(formula, levels, terms, spec))
+
+
+def _with_intercept(values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:
+    return np.column_stack([np.ones(len(values)), values.to_numpy(np.float64)])
+
+
+def _as_frame(new: Mapping[str, Any]) -> pd.DataFrame:
+    """Single values are repeated to the length of the others."""
+    columns = {name: list(cell) if np.ndim(cell) else [cell] for name, cell in new.items()}
+    lengths = {len(cells) for cells in columns.values()} - {1}
+    if len(lengths) > 1:
+        raise InputError(f"The new values of {listed(columns)} differ in length.")
+    n = max(lengths, default=1)
+    repeated = {name: cells * n if len(cells) == 1 else cells for name, cells in columns.items()}
+    return pd.DataFrame(repeated, index=range(n))

@@ -1,0 +1,1 @@
+"""Effects and their variances, as papers report them or from raw summaries."""

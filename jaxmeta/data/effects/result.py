@@ -1,0 +1,22 @@
+"""What both ways of getting effects return."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxmeta.data.scales import Scale
+
+if TYPE_CHECKING:
+    from jaxtyping import Float64
+
+
+class Effects(NamedTuple):
+    """An effect and a variance for each row. They mean nothing where an input is NaN."""
+
+    y: Float64[np.ndarray, " rows"]
+    v: Float64[np.ndarray, " rows"]
+    scale: Scale
+    inputs: dict[str, Float64[np.ndarray, " rows"]]  # the columns that they came from
+    remarks: dict[str, np.ndarray]  # a sentence with {} for the studies, and a mask of them

@@ -1,0 +1,75 @@
+"""Naming the studies."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxmeta.data.categories import texts
+from jaxmeta.data.names import name_key
+from jaxmeta.data.numerals import is_number
+from jaxmeta.data.table import Table, number_repeats
+from jaxmeta.data.text import as_text
+
+_NAMES = ("slab", "studlab", "study", "study name", "study label", "label")
+_AUTHORS = ("author", "authors", "first author")
+_IDENTIFIERS = ("study id", "trial", "name", "id")
+_YEARS = ("year", "publication year", "pub year")
+_SUMMARY_ROW = re.compile(r"((grand |sub)?total|overall|pooled|summary)( \(.*\))?:?", re.IGNORECASE)
+
+
+def study_labels(table: Table, label: str | None) -> list[str]:
+    """A different name for each row."""
+    names = _default_names(table) if label is None else _names_in(table, table.find(label))
+    return number_repeats([name or table.row(row) for row, name in enumerate(names)])
+
+
+def looks_like_a_total(labels: list[str]) -> np.ndarray:
+    return np.array([_SUMMARY_ROW.fullmatch(label) is not None for label in labels], dtype=bool)
+
+
+def _names_in(table: Table, column: str) -> list[str | None]:
+    """Whole numbers lose the ".0" that a program gave them."""
+    whole = re.compile(r"(\d+)[.,]0")
+    return [
+        match[1] if text and (match := whole.fullmatch(text)) else text
+        for text in texts(table, column)
+    ]
+
+
+def _default_names(table: Table) -> list[str | None]:
+    """Words are better than numbers, and a column is better than the index."""
+    columns = [
+        column
+        for name in (*_NAMES, *_AUTHORS, *_IDENTIFIERS)
+        if (column := _usual_column(table, name))
+    ]
+    # R and pandas write row names in a first column that has no header.
+    numbered = None
+    for column in columns + [name for name in table.names[:1] if name == "column 1"]:
+        names = _names_in(table, column)
+        if any(name and not is_number(name) for name in names[:100]):
+            return _with_years(table, names)
+        if numbered is None and column in columns and any(names):
+            numbered = names
+
+    index = table.cells.index
+    has_own_index = not table.from_file and not index.equals(pd.RangeIndex(len(table)))
+    if has_own_index and not (numbered and pd.api.types.is_integer_dtype(index)):
+        return [" ".join(map(as_text, i)) if isinstance(i, tuple) else as_text(i) for i in index]
+    return numbered or [str(row + 1) for row in range(len(table))]
+
+
+def _usual_column(table: Table, name: str) -> str | None:
+    """The first column of that name: repeats are no reason to stop over a default label."""
+    return next((c for c in table.names if name_key(c) == name_key(name)), None)
+
+
+def _with_years(table: Table, names: list[str | None]) -> list[str | None]:
+    column = next(filter(None, (_usual_column(table, name) for name in _YEARS)), None)
+    if column is None:
+        return names
+    return [
+        f"{name} {year}" if name and year and not re.search(r"\d{4}", name) else name
+        for name, year in zip(names, _names_in(table, column), strict=True)
+    ]

@@ -1,0 +1,75 @@
+"""Telling what kind of source this is, and reading it accordingly."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from jaxmeta.data.messages import option
+from jaxmeta.data.names import name_key
+from jaxmeta.data.reading.decoding import decode
+from jaxmeta.data.reading.delimited import split_text
+from jaxmeta.data.reading.layout import arrange_table
+from jaxmeta.data.reading.source import Source, read_content
+from jaxmeta.data.reading.workbook import read_sheet
+from jaxmeta.data.table import Table
+from jaxmeta.errors import InputError
+
+_DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
+_UNREAD_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
+    b"\x1f\x8b": "compressed",
+    b"%PDF": "a PDF",
+    b"$FL2": "an SPSS file",
+    b"<stata_dta>": "a Stata file",
+    b"PAR1": "a Parquet file",
+}
+
+
+def read_table(
+    source: Source,
+    expected_names: Iterable[str],
+    *,
+    sheet: str | int | None,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    header_row: int | None,
+) -> Table:
+    """The cells of `source`. The `expected_names` of columns help to find the header and sheet."""
+    if decimal not in _DECIMAL_MARKS:
+        raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
+    if isinstance(source, pd.DataFrame):
+        _forbid("a DataFrame", sheet=sheet, header_row=header_row)
+        if source.empty:
+            raise InputError("The DataFrame is empty: it has no studies.")
+        table = Table.from_frame(source)
+    else:
+        expected = {name_key(name) for name in expected_names} - {""}
+        content = read_content(source)
+        # The content decides, as extensions are often wrong and standard input has none.
+        if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
+            grid, notes = read_sheet(content, sheet, expected)
+            delimiter = None
+        else:
+            text, notes = _as_text(content, encoding)
+            _forbid("a text file", sheet=sheet)
+            grid, delimiter = split_text(text, delimiter)
+        table = arrange_table(grid, header_row, expected, delimiter)
+        table.notes[:0] = notes
+    table.decimal = _DECIMAL_MARKS[decimal]
+    return table
+
+
+def _as_text(content: bytes | str, encoding: str | None) -> tuple[str, list[str]]:
+    if isinstance(content, str):
+        return content, []
+    for signature, kind in _UNREAD_FORMATS.items():
+        if content.startswith(signature):
+            raise InputError(f"The file is {kind}. Save the table as plain xlsx or CSV.")
+    return decode(content, encoding)
+
+
+def _forbid(kind: str, **options: object) -> None:
+    for keyword, value in options.items():
+        if value is not None:
+            raise InputError(f"{option(keyword)} does not apply to {kind}. Leave it out.")

@@ -1,0 +1,63 @@
+"""Getting the content of a path, an open file or standard input, up to the size limit."""
+
+import difflib
+import os
+import sys
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import pandas as pd
+
+from jaxmeta.data import limits
+from jaxmeta.data.messages import option
+from jaxmeta.errors import InputError
+
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | IO[Any]
+
+
+def read_content(source: Any) -> bytes | str:
+    """Bytes, or text if the file was opened as text."""
+    if isinstance(source, str) and source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("'-' stands for standard input, but nothing is piped in.")
+        return _read_open(getattr(sys.stdin, "buffer", sys.stdin))
+    if isinstance(source, str | os.PathLike):
+        return _read_path(Path(os.path.expanduser(source)))
+    if hasattr(source, "read"):
+        return _read_open(source)
+    raise InputError(
+        f"The table must be a DataFrame, a path, '-' or an open file, not {type(source).__name__}."
+    )
+
+
+def _read_path(path: Path) -> bytes | str:
+    try:
+        _check_size(path.stat().st_size)
+        with path.open("rb") as file:
+            return _read_open(file)
+    except FileNotFoundError:
+        nearest = difflib.get_close_matches(path.name, [p.name for p in path.parent.glob("*")], 1)
+        advice = f" Did you mean {str(path.parent / nearest[0])!r}?" if nearest else ""
+        raise InputError(f"There is no file {str(path)!r}.{advice}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)[:200]!r}: {error.strerror}.") from None
+
+
+def _read_open(file: IO[Any]) -> bytes | str:
+    try:
+        content = file.read(limits.MAX_FILE_BYTES + 1)
+    except UnicodeError:
+        raise InputError(
+            "The file was opened as text in an encoding that it does not have. "
+            f"Pass its path or open it with 'rb', and name any code page with {option('encoding')}."
+        ) from None
+    _check_size(len(content))
+    return content
+
+
+def _check_size(size: int) -> None:
+    if size > limits.MAX_FILE_BYTES:
+        raise InputError(
+            f"The file is past the limit of {limits.MAX_FILE_BYTES / 10**6:g} MB. "
+            "Keep only the columns that the analysis needs, or pass a DataFrame."
+        )

@@ -1,0 +1,52 @@
+"""Writing a CSV file that is safe to open in a spreadsheet."""
+
+import os
+import re
+from numbers import Number
+from typing import IO, Any
+
+import pandas as pd
+
+from jaxmeta.errors import InputError
+
+# A spreadsheet set to split at semicolons or tabs starts a new cell after them.
+_FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@＝＋－＠])")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def write_csv(frame: pd.DataFrame, path_or_file: str | os.PathLike[str] | IO[Any]) -> None:
+    """Write UTF-8 CSV, with an apostrophe before any text that a spreadsheet would compute.
+
+    Numbers keep their sign and every digit. The index is written unless it only numbers the rows.
+    """
+    if frame.index.names != [None] or not pd.api.types.is_integer_dtype(frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    safe = pd.DataFrame(
+        {
+            position: cells if pd.api.types.is_numeric_dtype(cells) else _defused_column(cells)
+            for position, (_, cells) in enumerate(frame.reset_index(drop=True).items())
+        }
+    )
+    header = [
+        _defused(" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name))
+        for name in frame.columns
+    ]
+    try:
+        safe.to_csv(path_or_file, header=header, index=False, lineterminator="\n")
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {str(path_or_file)!r}: {error.strerror or error}."
+        ) from None
+
+
+def _defused_column(cells: pd.Series) -> pd.Series:
+    return pd.Series([_defused(cell) for cell in cells], dtype=object)
+
+
+def _defused(cell: Any) -> Any:
+    if isinstance(cell, Number) or pd.isna(cell) is True:
+        return cell
+    text = str(cell)
+    return text if _NUMBER.fullmatch(text) else _FORMULA_START.sub("'", text)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmeta.data.messages import listed, quoted
 from jaxmeta.data.numerals import is_number
-from jaxmeta.data.numeric import holds_numbers, numbers
+from jaxmeta.data.numeric import are_whole, holds_numbers, numbers
 from jaxmeta.data.table import Table
 from jaxmeta.data.text import as_text, is_missing
 
@@ -38,8 +38,11 @@ def moderator_values(table: Table, column: str, *, as_categories: bool) -> pd.Se
             return values
         # Whole numbers name their levels "1948" rather than "1948.0".
         levels = values.astype("category")
-        return levels.cat.rename_categories(
-            pd.Index([int(x) if x % 1 == 0 else x for x in levels.cat.categories], dtype=object)
+        distinct = levels.cat.categories
+        return (
+            levels.cat.rename_categories(distinct.astype("int64"))
+            if are_whole(distinct)
+            else levels
         )
 
     cells = texts(table, column)
@@ -87,9 +90,8 @@ def note_similar_levels(table: Table, column: str, levels: pd.Index) -> None:
             )
 
     spellings = defaultdict(set)
-    for cell in table.cells[column].unique():
-        if isinstance(cell, str):
-            spellings[as_text(cell)].add(unicodedata.normalize("NFC", cell))
+    for cell in {cell for cell in table.cells[column].tolist() if isinstance(cell, str)}:
+        spellings[as_text(cell)].add(unicodedata.normalize("NFC", cell))
     merged = [level for level in levels if len(spellings[level]) > 1]
     if merged:
         table.notes.append(

@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxmeta.data.categories import texts
 from jaxmeta.data.numerals import is_number
-from jaxmeta.data.numeric import numbers
+from jaxmeta.data.numeric import are_whole, numbers
 from jaxmeta.data.table import Table
 from jaxmeta.errors import InputError
 
@@ -26,8 +26,7 @@ def cleaned_frame(
             continue
         try:
             values = pd.Series(numbers(table, name))
-            is_whole = ((values % 1 == 0) & (values.abs() < 2**53)).all()
-            columns[name] = values.astype("int64") if is_whole else values
+            columns[name] = values.astype("int64") if are_whole(values) else values
         except InputError as error:
             text = texts(table, name)
             columns[name] = pd.Series(text)

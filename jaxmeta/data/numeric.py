@@ -15,6 +15,7 @@ from jaxmeta.data.text import as_text
 
 if TYPE_CHECKING:
     from jaxtyping import Float64
+    from numpy.typing import ArrayLike
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _SAMPLE_ROWS = 200
@@ -40,6 +41,11 @@ def numbers(
         table.forbid(np.isinf(values), column, "is infinite. Correct it, or leave it empty.")
         table.parsed[column] = values
     return table.parsed[column]
+
+
+def are_whole(values: ArrayLike) -> bool:
+    """Whether int64 holds the values exactly."""
+    return bool(np.all((np.mod(values, 1) == 0) & (np.abs(values) < 2**53)))
 
 
 def holds_numbers(table: Table, column: str) -> bool:

@@ -37,7 +37,7 @@ def fit_expansion(
     with _explained(formula):
         terms = formulaic.Formula(formula.text)
         if not isinstance(terms, formulaic.SimpleFormula):
-            raise InputError(f"{option('moderators')} cannot hold '|'. Join moderators with '+'.")
+            raise InputError(f"{option('moderators')} cannot hold '|' or '~'. Join them with '+'.")
         _check_expanded_size(formula, terms, values, describe_row)
         matrix = formulaic.model_matrix(
             terms, values, context=_CONTEXT, output="numpy", na_action="ignore"
@@ -108,6 +108,7 @@ def _check_expanded_size(
         name = formula.readable(factor.expr)
         result, is_categorical = _evaluate(factor.expr, values, name)
         if is_categorical:
+            check_finite(np.where(pd.isna(result), np.nan, 0)[:, None], [name], describe_row)
             levels[factor.expr] = _count_levels(result, name, len(values))
         else:
             columns = pd.DataFrame(result).to_numpy(np.float64)
@@ -145,11 +146,12 @@ def _evaluate(expression: str, values: pd.DataFrame, name: str) -> tuple[Any, bo
             key: column for key, column in result.items() if not str(key).startswith("__")
         }, False
     is_marked = metadata is not None and metadata.kind.value == "categorical"
-    return result, is_marked or np.asarray(result).dtype.kind in "OU" or result.dtype == "category"
+    return result, is_marked or getattr(result, "dtype", np.dtype(float)).kind == "O"
 
 
 def _count_levels(values: Any, name: str, k: int) -> int:
-    count = pd.Series(values).nunique()
+    levels = pd.Series(values).unique()
+    count = len(levels)
     if count < 2:
         raise InputError(
             f"The moderator {quoted(name)} has only one level among the studies. Leave it out."
@@ -159,6 +161,9 @@ def _count_levels(values: Any, name: str, k: int) -> int:
             f"The moderator {quoted(name)} has {count:,} levels among {k:,} studies; the limit is "
             f"{MAX_COEFFICIENTS} coefficients. Merge levels, or leave it out."
         )
+    for level in levels:
+        if str(level).startswith("__"):  # formulaic would drop its column without a word
+            raise InputError(f"A level cannot start with '__'. Rename {quoted(level)} in {name}.")
     return count
 
 

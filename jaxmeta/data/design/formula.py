@@ -59,7 +59,7 @@ class Formula:
 
 
 def parse_moderators(moderators: Moderators, columns: list[str]) -> Formula:
-    entries = [moderators] if isinstance(moderators, str) else moderators
+    entries = [moderators] if isinstance(moderators, str | int) else moderators
     variables: dict[str, Variable] = {}
     texts = [as_text(entry) for entry in ([] if entries is None else entries)]
     parts = [_rewrite(text.removeprefix("~").strip(), columns, variables) for text in texts]
@@ -67,6 +67,11 @@ def parse_moderators(moderators: Moderators, columns: list[str]) -> Formula:
 
 
 def _rewrite(text: str, columns: list[str], variables: dict[str, Variable]) -> str:
+    if (sides := re.fullmatch(r"[\w. ]+~(.*)", text)) and not match_name(text, columns):
+        raise InputError(
+            f"{option('moderators')} takes only the right side of a formula: "
+            f"write {quoted(sides[1])}."
+        )
     # Names such as "Dose (mg)" or "follow-up" must be seen before their parts are.
     awkward = [c for c in columns if not c.isidentifier() and any(map(str.isalpha, c))]
     awkward.sort(key=len, reverse=True)
@@ -102,11 +107,8 @@ def _rewrite(text: str, columns: list[str], variables: dict[str, Variable]) -> s
             is_syntax = keyword.iskeyword(name) or name.startswith(("np.", "contr."))
             is_syntax = (is_syntax or name in _CONTRASTS) and not match_name(name, columns)
             piece = name if is_syntax else placeholder(name, end)
-        elif piece == "~":
-            raise InputError(
-                f"{option('moderators')} takes only the right side of a formula: "
-                f"write {quoted(text[end:])}."
-            )
+        elif piece == "," and result.count("(") == result.count(")"):
+            piece = " +"  # a list, as typed on a command line
         elif piece == "^":
             piece = "**"  # R's power, which Python would take for exclusive or
         result, position = result + piece, end

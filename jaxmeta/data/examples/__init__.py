@@ -24,4 +24,4 @@ def example(name: str) -> pd.DataFrame:
     if key not in EXAMPLES:
         raise InputError(f"There is no example {name!r}. Choose from {', '.join(EXAMPLES)}.")
     with (files(__name__) / f"{key}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

@@ -1,7 +1,7 @@
 """Finding the table among rows of cells: its header, its studies, and what is neither."""
 
 from collections.abc import Collection
-from itertools import zip_longest
+from itertools import islice, pairwise, zip_longest
 from typing import Any
 
 import pandas as pd
@@ -64,13 +64,16 @@ def _filled(row: list[Any]) -> list[Any]:
 
 def _find_header(rows: Rows, expected: Collection[str]) -> int:
     """The first row with the most expected names or, failing that, with the most words."""
-    top = [number for number, _ in zip(rows, range(SEARCHED_ROWS), strict=False)]
+    top = list(islice(rows, SEARCHED_ROWS))
+    below = {number: rows[following] for number, following in pairwise(top)}
 
-    def likeness(number: int) -> tuple[int, int]:
+    def likeness(number: int) -> tuple[int, bool, int]:
         known = count_expected(rows[number], expected)
         words = sum(read_number(cell) is None for cell in rows[number])
         # One known name proves little: a title or a line of export details can hold it too.
-        return known if known > 1 else 0, words + known
+        if known < 2:
+            return 0, False, words + known
+        return known, any(map(is_number, below.get(number, []))), words
 
     header = max(top, key=likeness)
     width = len(_filled(rows[header]))

@@ -1,0 +1,264 @@
+"""Effect sizes. Unless said otherwise, expected values are from escalc in metafor 3.8-1."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxmeta.data import example, load_studies
+from jaxmeta.errors import InputError
+
+# An ordinary table, then a zero in each cell in turn and in both groups.
+COUNTS = {
+    "ai": [4, 0, 12, 0, 20, 7, 9],
+    "n1i": [123, 30, 12, 25, 20, 40, 31],
+    "ci": [11, 5, 8, 0, 18, 0, 14],
+    "n2i": [139, 28, 15, 27, 18, 44, 14],
+}
+MEANS = {
+    "m1i": [55, 27, -1.5, 66.2, 0.3],
+    "sd1i": [47, 7, 2.25, 20, 0.11],
+    "n1i": [155, 31, 2, 18, 5000],
+    "m2i": [75, 29, 0.5, 137, 0.29],
+    "sd2i": [64, 4, 1.75, 48, 0.12],
+    "n2i": [156, 32, 3, 18, 4800],
+}
+CORRELATIONS = {"ri": [0.187, -0.62, 0, 0.99], "ni": [109, 4, 55, 749]}
+PROPORTIONS = {"xi": [16, 0, 12, 1], "ni": [17, 25, 12, 2000]}
+TABLES = {"bcg": example("bcg"), "counts": COUNTS, "means": MEANS}
+TABLES |= {"correlations": CORRELATIONS, "proportions": PROPORTIONS}
+
+# fmt: off
+ESCALC = {
+    ("bcg", "OR"): (
+        [-0.938694140870392, -1.66619072902655, -1.38629436111989, -1.45644354931298,
+         -0.219141085675433, -0.958122040776267, -1.6337758382289, 0.0120206014527326,
+         -0.471746035838696, -1.40121013928348, -0.340849646366211, 0.446634682274446,
+         -0.0173418739290936],
+        [0.357124952253629, 0.208132393657186, 0.43341307814992, 0.0203144129731974,
+         0.0519517773171203, 0.00990526551533824, 0.227009675223494, 0.00400696201214883,
+         0.0569771239877627, 0.0754217263149204, 0.0125251338202155, 0.534162172474717,
+         0.0716351172956587],
+    ),
+    ("counts", "OR"): (
+        [-0.938694140870392, -2.65862153526162, 3.0937126819142, 0.0755075525081454,
+         0.102654154060081, 2.99199395144338, -4.22951934059035],
+        [0.357124952253629, 2.25715825855344, 2.33098039215686, 4.07557932263815, 4.10283454185893,
+         2.18565598971435, 2.21867311958056],
+    ),
+    ("bcg", "RR"): (
+        [-0.889311333920205, -1.58538865720143, -1.34807314829969, -1.44155119002131,
+         -0.217547322211296, -0.786115585818864, -1.62089822359839, 0.0119523335238405,
+         -0.469417648738149, -1.37134480347278, -0.339358828338391, 0.445913400571379,
+         -0.0173139482168798],
+        [0.325584765003961, 0.194581121398144, 0.415367965367965, 0.0200100319022476,
+         0.0512101721696309, 0.00690561845590876, 0.223017247572315, 0.00396157929781773,
+         0.056434210463249, 0.0730247936130289, 0.0124122139715597, 0.532505845200153,
+         0.0714046596839863],
+    ),
+    ("counts", "RR"): (
+        [-0.889311333920205, -2.46458664729704, 0.593301845590229, 0.0741079721537226,
+         0.00257069550310076, 2.80114062416822, -1.18054255251755],
+        [0.325584765003961, 2.11507735868136, 0.0582239819004525, 3.92582417582418,
+         0.00258391529251607, 2.08672086720867, 0.0763120084694495],
+    ),
+    ("bcg", "RD"): (
+        [-0.04661636544423, -0.0761017278198408, -0.037012987012987, -0.0147146180263938,
+         -0.00158212670654608, -0.139567645844728, -0.0127548327247853, 6.7880214048942e-05,
+         -0.00231668468717821, -0.0291322791322791, -0.00148423498850148, 0.000720097650097865,
+         -2.78807421670098e-05],
+        [0.000780068664855938, 0.000348462574726583, 0.000271399785630685, 1.80285493533638e-06,
+         2.65797248260319e-06, 0.000198335654149806, 2.6104856229552e-05, 1.27774445678391e-07,
+         1.35822630604331e-06, 2.82475037076428e-05, 2.59971469185597e-07, 1.34639335973682e-06,
+         1.85066801251602e-07],
+    ),
+    ("counts", "RD"): (
+        [-0.04661636544423, -0.173526140155729, 0.430288461538462, 0.00137362637362638,
+         0.00250626566416035, 0.171815718157182, -0.669791666666667],
+        [0.000780068664855938, 0.00581141984251737, 0.0184087531914969, 0.00135178764675127,
+         0.00245538501249008, 0.00388964825217174, 0.0086712804723669],
+    ),
+    ("means", "MD"): (
+        [-20, -2, -2, -70.8, 0.01],
+        [40.5080231596361, 2.08064516129032, 3.55208333333333, 150.222222222222, 5.42e-06],
+    ),
+    ("means", "SMD"): (
+        [-0.355169640940107, -0.347940022739099, -0.749416774777379, -1.88266399306942,
+         0.0869448499024648],
+        [0.0130646755415297, 0.0644688760988567, 0.889495883565106, 0.160339218205557,
+         0.000408719017360097],
+    ),
+    ("correlations", "ZCOR"): (
+        [0.189226642530929, -0.725005087752999, 0, 2.64665241236225],
+        [0.00943396226415094, 1, 0.0192307692307692, 0.00134048257372654],
+    ),
+    ("proportions", "PLO"): (
+        [2.77258872223978, -3.93182563272433, 3.2188758248682, -7.6004023345004],
+        [1.0625, 2.03921568627451, 2.08, 1.00050025012506],
+    ),
+}
+# fmt: on
+Z95, Z90 = 1.959963984540054, 1.6448536269514722
+
+
+def load(columns, /, **options):
+    return load_studies(pd.DataFrame(columns), **options)
+
+
+def assert_matches(studies, table, measure):
+    y, v = ESCALC[table, measure]
+    assert_allclose(studies.y, y, rtol=1e-10)
+    assert_allclose(studies.v, v, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("table", "measure"), ESCALC)
+def test_measures_agree_with_escalc(table, measure):
+    assert_matches(load(TABLES[table], measure=measure), table, measure)
+
+
+@pytest.mark.parametrize(
+    ("table", "measure", "alias", "names"),
+    [
+        ("counts", "OR", "odds ratio", ["event.e", "n.e", "event.c", "n.c"]),
+        ("counts", "RR", "rr", ["Events1", "N1", "Events2", "N2"]),
+        ("means", "SMD", "hedges_g", ["mean.e", "sd.e", "n.e", "mean.c", "sd.c", "n.c"]),
+        ("correlations", "ZCOR", "Fisher's z", ["cor", "n"]),
+        ("proportions", "PLO", "proportion", ["event", "n"]),
+    ],
+)
+def test_usual_names_are_recognised(table, measure, alias, names):
+    renamed = dict(zip(names, TABLES[table].values(), strict=True))
+    assert_matches(load(renamed, measure=alias), table, measure)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"events1": "died T", "n1": "N T", "events2": "died C", "n2": "total C"},
+        {"ai": "died T", "bi": "lived T", "event.c": "died C", "n.c": "total C"},
+        ["died T", "lived T", "died C", "lived C"],
+        ["died T", "N T", "died C", "total C"],
+        "died T, N T, died C, total C",
+        ["ai=died T", "n1i=N T", "ci=died C", "di=lived C"],
+    ],
+)
+def test_columns_by_role_or_in_order(columns):
+    frame = pd.DataFrame(COUNTS).set_axis(["died T", "N T", "died C", "total C"], axis=1)
+    frame["lived T"] = frame["N T"] - frame["died T"]
+    frame["lived C"] = frame["total C"] - frame["died C"]
+    assert_matches(load(frame, measure="RR", columns=columns), "counts", "RR")
+
+
+def test_the_reading_of_listed_columns_is_stated():
+    studies = load({"a": [1], "b": [9]}, measure="PLO", columns=["a", "b"])
+    assert studies.notes == ("The listed columns were read as events = 'a', n = 'b'.",)
+    assert_allclose(studies.y, np.log(1 / 8))
+
+
+def test_the_zero_cell_rule_names_whom_it_touched():
+    rule, both = load({**COUNTS, "study": list("ABCDEFG")}, measure="OR").notes
+    assert "0.5 was added" in rule and "'B', 'C', 'D', 'E', 'F' and 'G'" in rule
+    assert "'D' and 'E'" in both
+    assert load(example("bcg"), measure="OR").notes == ()
+
+
+def test_a_missing_count_leaves_the_study_out():
+    studies = load({"xi": [16, 0, 1], "ni": [17, "NR", 2000]}, measure="PLO")
+    assert studies.left_out == (("2", "missing ni ('NR')"),)
+    assert_allclose(studies.y, [2.77258872223978, -7.6004023345004])
+    assert studies.notes == ()
+
+
+def test_scales_transform_back():
+    z = load(CORRELATIONS, measure="ZCOR")
+    assert_allclose(z.scale.back(z.y), CORRELATIONS["ri"])
+    logit = load(PROPORTIONS, measure="PLO").scale
+    assert_allclose(logit.back(np.array([-1e4, np.log(3), np.inf])), [0, 0.75, 1])
+    assert load(MEANS, measure="MD").scale.back is None
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"yi": [0.2], "vi": [0.09]},
+        {"yi": [0.2], "sei": [0.3]},
+        {"TE": [0.2], "seTE": [0.3]},
+        {"yi": [0.2], "ci.lb": [0.2 - Z95 * 0.3], "ci.ub": [0.2 + Z95 * 0.3]},
+    ],
+)
+def test_reported_effects_are_found_unasked(columns):
+    studies = load(columns)
+    assert_allclose([studies.y, studies.v], [[0.2], [0.09]])
+
+
+@pytest.mark.parametrize("level", [0.9, 90])
+def test_ratios_are_logged(level):
+    ratios = {"HR": [np.exp(0.2)], "lo": [np.exp(0.2 - Z90 * 0.3)], "hi": [np.exp(0.2 + Z90 * 0.3)]}
+    studies = load(ratios, effect="HR", lower="lo", upper="hi", ratio=True, ci_level=level)
+    assert_allclose([studies.y, studies.v], [[0.2], [0.09]])
+    assert_allclose(studies.scale.back(studies.y), ratios["HR"])
+
+
+def test_a_forgotten_ratio_is_caught_in_the_meat_data():
+    meat = example("meat")
+    y, arm = meat.log_rr, Z95 * np.sqrt(meat.variance)
+    published = np.exp(pd.DataFrame({"effect": y, "lower": y - arm, "upper": y + arm})).round(2)
+    with pytest.raises(InputError, match="--ratio"):
+        load(published)
+    assert_allclose(load(published, ratio=True).y, y, atol=0.005)
+
+
+def test_rounding_is_not_taken_for_asymmetry():
+    rounded = {"yi": [0.2, 0.3, 1.1], "lower": [0.1, 0.2, 0.9], "upper": [0.4, 0.5, 1.4]}
+    assert not any("symmetric" in note for note in load(rounded).notes)
+
+
+def test_one_lopsided_interval_is_pointed_out():
+    slip = {"yi": [0.25, 0.31], "lower": [-0.15, 0.21], "upper": [0.65, 4.1]}
+    assert "far from symmetric about the estimate for '2'" in load(slip).notes[-1]
+
+
+INTERVAL = {"yi": [1.0], "lower": [0.5], "upper": [1.5]}
+TABLE = {"ai": [1], "n1i": [9], "ci": [2], "n2i": [8]}
+GROUPS = {name: values[:1] for name, values in MEANS.items()}
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "message"),
+    [
+        ({"yi": [1, 2], "sei": [1, -0.5]}, {}, r"Index 1 \(study 2\), column 'sei': '-0.5'"),
+        ({"yi": [np.inf], "vi": [1]}, {}, "is infinite"),
+        ({"yi": [True], "vi": [1]}, {}, "'True' is not a number"),
+        ({"yi": [1], "TE": [1], "vi": [1]}, {}, "Both 'yi' and 'TE'"),
+        ({"x": [1], "vi": [1]}, {}, "--effect.*--measure.*'x' and 'vi'"),
+        ({"yi": [1], "x": [1]}, {}, "--variance.*--se"),
+        ({"yi": [1], "x": [1]}, {"lower": "x"}, "needs both"),
+        ({"yi": [1]}, {"se": "yi"}, "One column stands for two"),
+        (INTERVAL, {"se": "lower", "upper": "upper"}, "both give the precision"),
+        (INTERVAL, {"lower": "upper", "upper": "lower"}, "swapped"),
+        (INTERVAL, {"ci_level": 1}, "--ci-level"),
+        ({**INTERVAL, "yi": [2]}, {}, "outside its interval"),
+        ({"yi": [1], "lower": [1], "upper": [1]}, {}, "equals the upper limit"),
+        ({**INTERVAL, "lower": [0]}, {"ratio": True}, "'lower': '0' is not positive"),
+        (TABLE, {"measure": "HR"}, "Choose from OR"),
+        (TABLE, {"measure": "OR", "effect": "ai"}, "--measure.*--effect"),
+        (TABLE, {"columns": ["ai"]}, "needs measure"),
+        (TABLE, {"measure": "MD"}, "No column was found for mean1"),
+        (TABLE, {"measure": "OR", "columns": ["ai", "ci"]}, "lists 2 columns"),
+        (TABLE, {"measure": "OR", "columns": ["ai", "ci", "n1i", "n2i"]}, "'ci' in the place of"),
+        (TABLE, {"measure": "OR", "columns": {"sd1": "ai"}}, "'sd1'.*not a role"),
+        (TABLE, {"measure": "OR", "columns": {"ci": "ai"}}, "two roles"),
+        ({**TABLE, "ai": [-1]}, {"measure": "OR"}, "negative"),
+        ({**TABLE, "ai": [10]}, {"measure": "OR"}, "more than the total in 'n1i'"),
+        ({**TABLE, "bi": [7]}, {"measure": "OR"}, "not the sum"),
+        ({**TABLE, "ci": [0], "n2i": [0]}, {"measure": "RD"}, "nobody"),
+        ({**GROUPS, "sd2i": [-1]}, {"measure": "MD"}, "negative"),
+        ({**GROUPS, "n1i": [1]}, {"measure": "SMD"}, "too few"),
+        ({**GROUPS, "sd1i": [0], "sd2i": [0]}, {"measure": "SMD"}, "no variance"),
+        ({"r": [1.0], "n": [9]}, {"measure": "ZCOR"}, "between −1 and 1"),
+        ({"r": [0.5], "n": [3]}, {"measure": "ZCOR"}, "more than 3"),
+    ],
+)
+def test_impossible_input_is_explained(columns, options, message):
+    with pytest.raises(InputError, match=message):
+        load(columns, **options)

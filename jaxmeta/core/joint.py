@@ -21,9 +21,10 @@ SCAN_POINTS = 64
 SCAN_PEAKS = 3
 # The scan ends this many times above the mean square of the effects.
 SCAN_REACH = 1e6
-# As a share of the least variance. The climb's coordinates are stationary at τ² = 0 itself.
+# Shares of the least variance. The climb cannot start at τ² = 0, which is stationary for it.
 LEAST_START = 1e-4
-MAX_NEWTON_STEPS = 20
+LONGEST_STEP_FROM_ZERO = 1e-2
+MAX_NEWTON_STEPS = 30
 
 Point = Float[Array, " p+1"]
 
@@ -65,12 +66,13 @@ def _start_at(problem: Problem, tau2: Float[Array, ""]) -> _Start:
 
 
 def _starts(problem: Problem, given: Float[Array, " S"]) -> _Start:
-    """The highest peaks of a scan that is even in log(v_min + τ²), then the given starts."""
+    """The highest peaks of a scan over log(v_min + τ²), then the given starts."""
     least = problem.v.min()
     # A penalty that pulls β to zero can make a second maximum, where τ² absorbs the effects.
     fitted = problem.X @ jnp.where(problem.free, problem.origin, 0.0)
     reach = SCAN_REACH * (1 + jnp.mean(problem.residuals**2 + fitted**2) / least)
-    scan = least * (reach ** jnp.linspace(0, 1, SCAN_POINTS, dtype=least.dtype) - 1)
+    # Closer together near zero, where a shallow maximum can sit just beside the boundary's.
+    scan = least * (reach ** (jnp.linspace(0, 1, SCAN_POINTS, dtype=least.dtype) ** 1.5) - 1)
     tau2s = jnp.fmax(jnp.append(scan, given), LEAST_START * least)
     starts = jax.vmap(partial(_start_at, problem))(tau2s)
 
@@ -128,19 +130,26 @@ def _polish(problem: Problem, point: Point) -> tuple[Point, Float[Array, ""], Bo
         point, *_, steps = state
         tau2, inside = point[-1], problem.off_boundary(point)
         hessian, (slope, value) = jax.jacfwd(slope_with_value, has_aux=True)(inside)
+        # Eliminating β leaves the slope and the curvature of the profile in τ².
+        block = restricted(-hessian[:-1, :-1], problem.free)
+        right = jnp.where(problem.free, jnp.stack([slope[:-1], hessian[-1, :-1]]), 0.0)
+        beta_step, drift = right @ inverse(block)
+        rise, curvature = slope[-1] + right[1] @ beta_step, -hessian[-1, -1] - right[1] @ drift
+
         # τ² belongs at zero if its slope is negative here and still is when extrapolated to zero.
         rounding = problem.eps**0.85 * jnp.sum(1 / (problem.v + tau2))
-        pinned = jnp.maximum(slope[-1], slope[-1] - hessian[-1, -1] * tau2) <= rounding
-        free = jnp.append(problem.free, ~pinned)
-        curvature, slope = restricted(-hessian, free), jnp.where(free, slope, 0.0)
-        covariance = inverse(curvature)
-        step = covariance @ slope
-        moved = (point + step).at[-1].set(jnp.where(pinned, 0.0, jnp.maximum(tau2 + step[-1], 0.0)))
+        pinned = jnp.maximum(rise, rise + curvature * tau2) <= rounding
+        # Where the profile is convex or nearly flat, a step of limited length goes uphill.
+        longest = tau2 + LONGEST_STEP_FROM_ZERO * problem.v.min()
+        newton = rise / jnp.maximum(curvature, jnp.abs(rise) / longest)
+        tau2_step = jnp.where(pinned, -tau2, jnp.maximum(newton, -tau2))
+        moved = point + jnp.append(beta_step + drift * tau2_step, tau2_step)
 
-        concave = jnp.isfinite(logdet(curvature))
-        concave &= pinned | problem.is_curved(tau2, 1 / covariance[-1, -1])
+        concave = jnp.isfinite(logdet(block))
+        settled = problem.is_curved(tau2, curvature) & (tau2 > 0)
+        decrement = right[0] @ beta_step + jnp.where(pinned, 0.0, rise**2 / curvature)
         # The step just taken squares this error, unless it went to or from the boundary.
-        arrived = (step @ slope < problem.eps**0.75) & (pinned == (tau2 == 0))
+        arrived = (decrement < problem.eps**0.75) & jnp.where(pinned, tau2 == 0, settled)
         return moved, value, concave & arrived, concave, steps + 1
 
     point, value, converged, _, _ = jax.lax.while_loop(

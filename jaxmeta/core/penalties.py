@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmeta.core.linalg import gram, logdet
+from jaxmeta.core.least_squares import orthogonalise
 
 Penalty = Callable[..., Float[Array, ""]]
 
@@ -18,7 +18,7 @@ def ml(tau2: Float[Array, ""], v: Float[Array, " K"], X: Float[Array, "K p"]) ->
 
 def mpl(tau2: Float[Array, ""], v: Float[Array, " K"], X: Float[Array, "K p"]) -> Float[Array, ""]:
     """−½ log|XᵀWX|, which removes the first-order mean bias of τ̂² (Kosmidis, Guolo and Varin)."""
-    return -0.5 * logdet(gram(X, 1 / (v + tau2)))
+    return -0.5 * orthogonalise(X, 1 / (v + tau2)).logdet()
 
 
 def median(
@@ -36,10 +36,23 @@ def boundary_avoiding(
     return 0.5 * jnp.log(tau2)
 
 
+def is_built_in(penalty: Penalty) -> bool:
+    return has_known_tail(penalty) or getattr(penalty, "func", penalty) is boundary_avoiding
+
+
+def has_known_tail(penalty: Penalty) -> bool:
+    """Whether `Profile.upper_bound` is proved to lie past every maximum under this penalty."""
+    return getattr(penalty, "func", penalty) in (ml, mpl, median)
+
+
 def uses_beta(penalty: Penalty) -> bool:
     """Whether the penalty also depends on the coefficients, through a parameter named `beta`."""
-    parameter = inspect.signature(penalty).parameters.get("beta")
-    return parameter is not None and "beta" not in getattr(penalty, "keywords", {})
+    # Unwrapped by hand, because JAX hides the signature of a partial inside a Partial.
+    while (inner := getattr(penalty, "func", getattr(penalty, "fun", None))) is not None:
+        if "beta" in getattr(penalty, "keywords", {}):
+            return False
+        penalty = inner
+    return "beta" in inspect.signature(penalty).parameters
 
 
 def evaluate(

@@ -1,0 +1,1 @@
+"""Estimators, tests and intervals for one data set, in pure JAX."""

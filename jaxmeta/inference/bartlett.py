@@ -1,0 +1,30 @@
+"""The Bartlett-corrected likelihood ratio test, for one coefficient."""
+
+import jax.numpy as jnp
+
+from jaxmeta.core.least_squares import orthogonalise
+from jaxmeta.core.tiles import tiled
+from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.likelihood_ratio import likelihood_ratio
+from jaxmeta.inference.question import Contrast, Question, Test
+
+
+def bartlett(question: Question) -> Test:
+    """LR/B against χ², where B is the mean of LR to order 1/K, at the ML estimate of τ²."""
+    factor = tiled(bartlett_factor)(question.data, question.contrast, question.fit.tau2)
+    return likelihood_ratio(question, factor)
+
+
+def bartlett_factor(data: Dataset, contrast: Contrast, tau2: Scalar) -> Scalar:
+    """B = 1 + {2m − c²/(2a) + c·tr(WH_Z)} / (a·tr W²).
+
+    z is the tested column with the others, Z, regressed out; a = zᵀWz, c = zᵀW²z and
+    m = (Wz)ᵀW(I − H_Z)(Wz).
+    """
+    nuisance, tested = contrast.split(data.X)
+    w = 1 / (data.v + tau2)
+    basis = orthogonalise(nuisance, w)
+    _, z = basis.project(tested[:, 0])
+    a, c = jnp.sum(w * z**2), jnp.sum((w * z) ** 2)
+    m = jnp.sum(w * basis.project(w * z)[1] ** 2)
+    return 1 + (2 * m - c**2 / (2 * a) + c * jnp.sum(w * basis.leverages())) / (a * jnp.sum(w**2))

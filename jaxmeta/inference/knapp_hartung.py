@@ -1,0 +1,29 @@
+"""The Knapp–Hartung test."""
+
+import jax.numpy as jnp
+
+from jaxmeta.core.tiles import tiled
+from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.distributions import f_tail
+from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
+from jaxmeta.inference.wald import squared_distance
+
+
+def knapp_hartung(question: Question) -> Test:
+    """The Wald statistic over q·s², against F(q, K − p); s² = Q(τ̂²)/(K − p) may be below 1."""
+    fit, df = question.fit, question.data.df
+    dispersion = tiled(_dispersion)(question.data, fit.tau2)
+
+    def at(hypothesis: Hypothesis) -> Outcome:
+        tested = len(hypothesis.null)
+        statistic = squared_distance(hypothesis, fit) / (tested * dispersion)
+        return Outcome(statistic, f_tail(statistic, tested, df), hypothesis.shortfall(fit)[0])
+
+    return Test(at, inflation=jnp.sqrt(dispersion))
+
+
+def _dispersion(data: Dataset, tau2: Scalar) -> Scalar:
+    # When the model fits exactly, the statistic would be one rounding error over another.
+    eps = jnp.finfo(data.y.dtype).eps
+    rounding = (64 * eps) ** 2 * (1 + jnp.sum(data.y**2 / (data.v + tau2)))
+    return jnp.maximum(data.q(tau2) / data.df, rounding)

@@ -1,0 +1,27 @@
+"""Methods: a statistic after a particular fit, as the paper compares them."""
+
+from typing import NamedTuple
+
+
+class Method(NamedTuple):
+    estimator: str  # a key of ESTIMATORS
+    statistic: str  # a key of STATISTICS
+    title: str
+
+
+METHODS = {
+    "plr": Method("mpl", "plr", "Penalized likelihood ratio"),
+    "median-plr": Method("median", "plr", "Median-penalized likelihood ratio"),
+    "boundary-avoiding-plr": Method("boundary-avoiding", "plr", "Boundary-avoiding ratio"),
+    "lr": Method("ml", "lr", "Likelihood ratio"),
+    "bartlett": Method("ml", "bartlett", "Bartlett-corrected ratio"),
+    "skovgaard": Method("ml", "skovgaard", "Skovgaard's r*"),
+    "wald": Method("ml", "wald", "Wald"),
+    "dl": Method("dl", "wald", "DerSimonian–Laird"),
+    "pm": Method("pm", "wald", "Paule–Mandel"),
+    "fe": Method("fe", "wald", "Fixed effect"),
+    "double-resampling": Method("dl", "double-resampling", "Double resampling"),
+    "knapp-hartung": Method("mpl", "knapp-hartung", "Knapp–Hartung"),
+    "calibrated": Method("mpl", "calibrated", "Calibrated penalized ratio"),
+    "exact": Method("mpl", "exact", "Exact penalized ratio"),
+}

@@ -1,0 +1,58 @@
+"""Skovgaard's r*, for one coefficient (Guolo 2012)."""
+
+# The correction log(u/r)/r is phased in linearly between two values of |r|. After an interior fit
+# it is only 0/0 at r = 0. When τ̂² = 0, u/r does not tend to 1 and it has a pole there, which
+# would reject the estimate itself; r* is then r until |r| is nearly ½.
+INTERIOR_BRIDGE = (0.005, 0.05)
+BOUNDARY_BRIDGE = (0.475, 0.5)
+
+
+def skovgaard(question: Question) -> Test:
+    """r* = r + log(u/r)/r against N(0, 1), where r is the signed root of the likelihood ratio."""
+    fit, ml = question.fit, question.likelihood
+
+    def at(hypothesis: Hypothesis) -> Outcome:
+        size = jnp.sqrt(ratio(hypothesis, ml, fit))
+        log_u = tiled(_log_u)(
+            question.data, question.contrast, hypothesis.null, fit.tau2, hypothesis.fit(ml).tau2
+        )
+        start, end = (
+            jnp.where(fit.tau2 > 0, *ends)
+            for ends in zip(INTERIOR_BRIDGE, BOUNDARY_BRIDGE, strict=True)
+        )
+        share = jnp.minimum((size - start) / (end - start), 1.0)
+        correction = jnp.where(share > 0, share * (log_u - jnp.log(size)) / size, 0.0)
+        r_star = jnp.sign(hypothesis.shortfall(fit)[0]) * (size + correction)
+        return Outcome(r_star, chi2_tail(r_star**2, 1), r_star)
+
+    return Test(at, irregular=True)
+
+
+def _log_u(
+    data: Dataset, contrast: Contrast, null: Float[Array, " 1"], tau2: Scalar, null_tau2: Scalar
+) -> Scalar:
+    """log|u|, where |u| = |[S⁻¹q]_γ| |ĵ|^½ |î|⁻¹ |S| |j̃ without γ|^−½.
+
+    S is block triangular and î block diagonal, so every factor comes from weighted regressions.
+    """
+    nuisance, tested = contrast.split(data.X)
+    design = jnp.concatenate([nuisance, tested], axis=1)
+    w, null_w = 1 / (data.v + tau2), 1 / (data.v + null_tau2)
+    full, restricted = orthogonalise(design, w), orthogonalise(nuisance, null_w)
+    full_at_null = orthogonalise(design, null_w)
+    _, residuals = full.project(data.y)
+    _, null_residuals = restricted.project(data.y - tested @ null)
+
+    for_tau2 = jnp.sum(null_w - w) / jnp.sum(null_w**2)
+    for_beta, _ = full_at_null.project((null_residuals - residuals) * (1 - for_tau2 * null_w))
+    log_s = full_at_null.logdet() + jnp.log(jnp.sum(null_w**2))
+    log_i = full.logdet() + jnp.log(jnp.sum(w**2))
+    log_j = _log_observed(full, residuals) - _log_observed(restricted, null_residuals)
+    return jnp.log(jnp.abs(for_beta[-1])) + log_j / 2 - log_i + log_s
+
+
+def _log_observed(basis: Basis, residuals: Float[Array, " K"]) -> Scalar:
+    """log|det j| for the basis's coefficients and τ². At τ² = 0 the determinant may be negative."""
+    w = basis.w
+    schur = jnp.sum(w * basis.project(w * residuals)[1] ** 2) - jnp.sum(w**2) / 2
+    return basis.logdet() + jnp.log(jnp.abs(schur))

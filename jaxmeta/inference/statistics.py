@@ -1,0 +1,55 @@
+"""The table of statistics."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from jaxmeta.inference.bartlett import bartlett
+from jaxmeta.inference.calibration import calibrated, exact
+from jaxmeta.inference.double_resampling import double_resampling
+from jaxmeta.inference.estimators import DL, ML, Estimator
+from jaxmeta.inference.knapp_hartung import knapp_hartung
+from jaxmeta.inference.likelihood_ratio import likelihood_ratio
+from jaxmeta.inference.question import Question, Test
+from jaxmeta.inference.skovgaard import skovgaard
+from jaxmeta.inference.wald import wald
+
+
+class Statistic(NamedTuple):
+    prepare: Callable[[Question], Test]
+    title: str
+    rests_on: Estimator | None = None  # the fit that it uses, whichever the user made
+    joint: bool = False  # it tests several coefficients at once
+    needs_likelihood: bool = False  # it uses the fit's penalty, so a moment fit will not do
+    needs_equivariance: bool = False  # its null distribution must be free of β
+    draws_in_simulation: int = 0  # for each replicate; 0 unless it draws random numbers
+    shares_draws: bool = False  # drawing is most of its cost, so replicates share their normals
+
+    @property
+    def simulates(self) -> bool:
+        return self.draws_in_simulation > 0
+
+
+_recalibration = partial(
+    Statistic, needs_likelihood=True, draws_in_simulation=199, needs_equivariance=True
+)
+
+STATISTICS = {
+    "plr": Statistic(
+        likelihood_ratio, "penalized likelihood ratio", joint=True, needs_likelihood=True
+    ),
+    "lr": Statistic(likelihood_ratio, "likelihood ratio", rests_on=ML, joint=True),
+    "wald": Statistic(wald, "Wald", joint=True),
+    "knapp-hartung": Statistic(knapp_hartung, "Knapp–Hartung", joint=True),
+    "bartlett": Statistic(bartlett, "Bartlett-corrected likelihood ratio", rests_on=ML),
+    "skovgaard": Statistic(skovgaard, "Skovgaard's r*", rests_on=ML),
+    "double-resampling": Statistic(
+        double_resampling,
+        "double resampling",
+        rests_on=DL,
+        draws_in_simulation=999,
+        shares_draws=True,
+    ),
+    "calibrated": _recalibration(calibrated, "calibrated penalized likelihood ratio"),
+    "exact": _recalibration(exact, "exact penalized likelihood ratio"),
+}

@@ -1,0 +1,34 @@
+"""The Wald test."""
+
+import jax.numpy as jnp
+
+from jaxmeta.core.least_squares import orthogonalise
+from jaxmeta.core.maximum import Solution
+from jaxmeta.core.tiles import tiled
+from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.distributions import chi2_tail
+from jaxmeta.inference.question import Contrast, Hypothesis, Outcome, Question, Test
+
+
+def wald(question: Question) -> Test:
+    """(γ̂ − γ)ᵀ cov(γ̂)⁻¹ (γ̂ − γ) against χ², at the fit's τ²."""
+    fit = question.fit
+
+    def at(hypothesis: Hypothesis) -> Outcome:
+        statistic = squared_distance(hypothesis, fit)
+        pvalue = chi2_tail(statistic, len(hypothesis.null))
+        return Outcome(statistic, pvalue, hypothesis.shortfall(fit)[0])
+
+    return Test(at)
+
+
+def squared_distance(hypothesis: Hypothesis, fit: Solution) -> Scalar:
+    """The Wald statistic, as a sum of squares, which needs no inverse of the covariance."""
+
+    @tiled
+    def distance(data: Dataset, contrast: Contrast, shortfall: Scalar, tau2: Scalar) -> Scalar:
+        nuisance, tested = contrast.split(data.X)
+        w = 1 / (data.v + tau2)
+        return jnp.sum(w * orthogonalise(nuisance, w).project(tested @ shortfall)[1] ** 2)
+
+    return distance(hypothesis.data, hypothesis.contrast, hypothesis.shortfall(fit), fit.tau2)

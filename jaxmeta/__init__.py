@@ -1,1 +1,64 @@
-"""Random-effects meta-analysis and meta-regression by penalized likelihood."""
+"""Random-effects meta-analysis and meta-regression by penalized likelihood.
+
+>>> import jaxmeta as jm
+>>> fit = jm.fit_table(jm.example("meat"), "log_rr", "variance", moderators="processed")
+>>> round(fit.test("processed", alternative="greater").pvalue, 3)
+0.066
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxmeta.errors import AnalysisWarning, InputError
+
+if TYPE_CHECKING:
+    from jaxmeta import core
+    from jaxmeta.analysis.batch import BatchFit, fit_batch
+    from jaxmeta.analysis.fit import Fit, fit, fit_table
+    from jaxmeta.analysis.gradients import check_gradients
+    from jaxmeta.data import example
+    from jaxmeta.report import plots, write_report
+    from jaxmeta.simulation import simulate
+
+__version__ = "0.1.0"
+__all__ = [
+    "AnalysisWarning",
+    "BatchFit",
+    "Fit",
+    "InputError",
+    "check_gradients",
+    "core",
+    "example",
+    "fit",
+    "fit_batch",
+    "fit_table",
+    "plots",
+    "simulate",
+    "write_report",
+]
+
+# Imported on first use, so that `jaxmeta --help` does not wait for JAX.
+_MODULES = {"core": "core", "plots": "report.plots"}
+_HOMES = {
+    "BatchFit": "analysis.batch",
+    "Fit": "analysis.fit",
+    "check_gradients": "analysis.gradients",
+    "example": "data",
+    "fit": "analysis.fit",
+    "fit_batch": "analysis.batch",
+    "fit_table": "analysis.fit",
+    "simulate": "simulation",
+    "write_report": "report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"jaxmeta.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxmeta.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxmeta' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

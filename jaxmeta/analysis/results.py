@@ -1,0 +1,61 @@
+"""Named results. After `fit_batch` each number is an array with a value for each data set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+# A float after `fit`, and an array of shape (N,) after `fit_batch`.
+Number = Any
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """A test of `terms` = `null`.
+
+    `statistic` is on the χ² scale, except that it is r* for `skovgaard`, F for `knapp-hartung` and
+    γ̂ − null for `double-resampling`. `df` is the number of coefficients tested. `pvalue_error` is
+    the Monte Carlo standard error of `pvalue`: 0 unless the statistic simulates.
+    """
+
+    __test__ = False
+
+    name: str
+    terms: tuple[str, ...]
+    null: tuple[float, ...]
+    alternative: str
+    statistic: Number
+    df: int
+    pvalue: Number
+    pvalue_error: Number
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    """τ̂² with its limits, I² in percent, H², and Cochran's Q with its test."""
+
+    tau2: Number
+    lower: Number
+    upper: Number
+    i2: Number
+    h2: Number
+    q: Number
+    df: Number
+    pvalue: Number
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Confidence limits, with a column for each term.
+
+    `gap` marks a confidence set that is not one interval; the limits are then its outer ends.
+    The errors are Monte Carlo standard errors, 0 unless the statistic simulates.
+    """
+
+    terms: tuple[str, ...]
+    lower: Float[np.ndarray, "*N p"]
+    upper: Float[np.ndarray, "*N p"]
+    gap: Bool[np.ndarray, "*N p"]
+    lower_error: Float[np.ndarray, "*N p"]
+    upper_error: Float[np.ndarray, "*N p"]

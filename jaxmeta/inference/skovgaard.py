@@ -1,5 +1,15 @@
 """Skovgaard's r*, for one coefficient (Guolo 2012)."""
 
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmeta.core.least_squares import Basis, orthogonalise
+from jaxmeta.core.tiles import tiled
+from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.distributions import chi2_tail
+from jaxmeta.inference.likelihood_ratio import ratio
+from jaxmeta.inference.question import Contrast, Hypothesis, Outcome, Question, Test
+
 # The correction log(u/r)/r is phased in linearly between two values of |r|. After an interior fit
 # it is only 0/0 at r = 0. When τ̂² = 0, u/r does not tend to 1 and it has a pole there, which
 # would reject the estimate itself; r* is then r until |r| is nearly ½.

@@ -1,0 +1,1 @@
+"""A file for each plot, and the parts that they share."""

@@ -1,0 +1,194 @@
+"""The bubble plot."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from jaxmeta.analysis.checks import some
+from jaxmeta.analysis.display import percent
+from jaxmeta.analysis.fit import Fit
+from jaxmeta.analysis.options import DEFAULT_DRAWS, statistic_for
+from jaxmeta.data.names import find_name
+from jaxmeta.errors import InputError
+from jaxmeta.report.drawing.canvas import (
+    BLUE,
+    FONT_SIZE,
+    GREY,
+    LITERAL,
+    ORANGE,
+    PALE_BLUE,
+    add_legend,
+    prepared,
+    shortened,
+    study_marks,
+)
+from jaxmeta.report.drawing.effect_axis import has_null, label_axis
+from jaxmeta.report.drawing.forest import study_intervals
+from jaxmeta.report.drawing.moderators import design_rows, is_categorical, moderators_of, typical
+from jaxmeta.report.drawing.subject import predicts_spread, require_fit
+
+# Each point of a band inverts a test, and some statistics simulate anew for each.
+POINTS, SIMULATED_POINTS = 61, 17
+LINE_CHARACTERS = 72
+# A band is cut off at this many times the studies' spread beyond them.
+REACH = 1.5
+
+
+def bubble(
+    fit: Fit,
+    moderator: str | None = None,
+    ax: Axes | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    statistic: str | None = None,
+    draws: int = DEFAULT_DRAWS,
+    seed: int = 0,
+) -> Axes:
+    """Effects against a moderator, with the fitted mean and its confidence and prediction bands.
+
+    `moderator` is a column, however the model transforms it. The others are held at `at`, or else
+    at their median or commonest level; the title states the values. Areas follow the weights.
+    """
+    require_fit(fit)
+    moderators = moderators_of(fit)
+    name = _chosen(moderator, list(moderators))
+    values = moderators.pop(name)
+    held = _held(moderators, at, name)
+    simulates = statistic_for(statistic, fit._runner.estimator)[1].simulates
+    grid, rows = _grid(fit, name, values, held, SIMULATED_POINTS if simulates else POINTS)
+    found = fit.predict(rows, level, statistic, draws=draws, seed=seed)
+    found["estimate"] = rows @ fit.beta.to_numpy()  # even if the statistic rests on another fit
+    if not predicts_spread(fit, statistic):
+        found = found.drop(columns=["prediction_lower", "prediction_upper"])
+
+    ax = prepared(ax)
+    studies, scale = fit.studies, fit._studies.scale
+    low, high = _view(study_intervals(fit, level), found.drop(columns="se"))
+    found = found.clip(low - (high - low), high + (high - low))  # infinity cannot be drawn
+    if is_categorical(values):
+        x, artists = _spread_within_levels(values), _draw_levels(ax, grid, found)
+    else:
+        x, artists = values.to_numpy(), _draw_bands(ax, grid, found)
+        if values.nunique() == 2:
+            ax.set_xticks(values.unique())
+    study_marks(ax, x, studies.effect, (studies.weight / studies.weight.max()).to_numpy())
+    ax.set_ylim(low, high)
+    if has_null(scale) and low < 0 < high:
+        ax.axhline(0, color=GREY, linewidth=0.8, zorder=1.5, gid="null")
+    label_axis(ax.yaxis, scale)
+    ax.set_xlabel(shortened(name, LINE_CHARACTERS), fontsize=FONT_SIZE + 1, **LITERAL)
+    if held:
+        ax.set_title(_held_title(held), loc="left", fontsize=FONT_SIZE, **LITERAL)
+    names = ["Fitted mean", f"{percent(level)} confidence", f"{percent(level)} prediction"]
+    if (
+        "prediction_lower" in found
+        and not found.filter(like="prediction").stack().between(low, high).any()
+    ):
+        names[-1] += " (off the axis)"
+    add_legend(ax, dict(zip(names, artists, strict=False)), columns=3)
+    return ax
+
+
+def _chosen(moderator: str | None, names: list[str]) -> str:
+    if not names:
+        raise InputError("This fit has no moderator to plot. Fit again with one, or use forest.")
+    if moderator is None and len(names) > 1:
+        raise InputError(f"A bubble plot shows one moderator. Choose one of {some(names)}.")
+    return names[0] if moderator is None else find_name(moderator, names, "moderator")
+
+
+def _held(others: dict[str, pd.Series], at: Any, shown: str) -> dict[str, Any]:
+    if not isinstance(at, Mapping | None):
+        raise InputError(f"at must be a dict from moderators' names to values, not {at!r}.")
+    held = {name: typical(values) for name, values in others.items()}
+    for given, value in (at or {}).items():
+        name = find_name(given, [*others, shown], "moderator")
+        if name == shown:
+            raise InputError(f"{name!r} is on the axis, so it cannot be held. Take it out of at.")
+        if np.ndim(value):
+            raise InputError(
+                f"at holds {name!r} at one value, not {value!r}. Draw a plot for each."
+            )
+        held[name] = value
+    return held
+
+
+def _held_title(held: dict[str, Any]) -> str:
+    settings = ", ".join(
+        f"{shortened(name, 30)} = " + shortened(f"{v:g}" if isinstance(v, float) else v, 30)
+        for name, v in held.items()
+    )
+    return textwrap.fill(f"Fitted at {settings}", LINE_CHARACTERS, max_lines=5, placeholder=" …")
+
+
+def _grid(
+    fit: Fit, name: str, values: pd.Series, held: dict[str, Any], points: int
+) -> tuple[Any, np.ndarray]:
+    if is_categorical(values):
+        levels = list(values.cat.categories)
+        return levels, design_rows(fit, name, levels, held)
+    # The quantiles follow a logarithm into the corner where the studies crowd.
+    observed = np.unique(np.quantile(values, np.linspace(0, 1, points // 2), method="nearest"))
+    grid = np.union1d(np.linspace(values.min(), values.max(), points), observed)
+    try:
+        return grid, design_rows(fit, name, grid, held)
+    except InputError:  # a transform need not be defined between the studies' values
+        return observed, design_rows(fit, name, observed, held)
+
+
+def _view(studies: pd.DataFrame, found: pd.DataFrame) -> tuple[float, float]:
+    core = np.append(studies.effect, found.estimate)
+    span = np.ptp(core) + (studies.upper - studies.lower).median()
+    shown = np.clip(np.append(core, found), core.min() - REACH * span, core.max() + REACH * span)
+    margin = 0.06 * np.ptp(shown)
+    return shown.min() - margin, shown.max() + margin
+
+
+def _draw_bands(ax: Axes, grid: np.ndarray, found: pd.DataFrame) -> list[Artist]:
+    artists: list[Artist] = [
+        *ax.plot(grid, found.estimate, color=BLUE, linewidth=1.8, zorder=3, gid="fitted"),
+        ax.fill_between(
+            grid, found.lower, found.upper, color=PALE_BLUE, linewidth=0, gid="confidence"
+        ),
+    ]
+    if "prediction_lower" in found:
+        edges = found[["prediction_lower", "prediction_upper"]].to_numpy()
+        artists.append(ax.plot(grid, edges, "--", color=ORANGE, linewidth=1.2, gid="prediction")[0])
+    return artists
+
+
+def _draw_levels(ax: Axes, levels: list[str], found: pd.DataFrame) -> list[Artist]:
+    x = np.arange(len(levels))
+    left, right = x - 0.36, x + 0.36
+    boxes = ax.bar(
+        x, found.upper - found.lower, 0.72, found.lower, color=PALE_BLUE, gid="confidence"
+    )
+    artists: list[Artist] = [
+        ax.hlines(found.estimate, left, right, BLUE, linewidth=1.8, zorder=3, gid="fitted"),
+        boxes[0],
+    ]
+    if "prediction_lower" in found:
+        edges = np.append(found.prediction_lower, found.prediction_upper)
+        ends = np.tile(left, 2), np.tile(right, 2)
+        artists.append(ax.hlines(edges, *ends, ORANGE, "dashed", linewidth=1.2, gid="prediction"))
+    room = LINE_CHARACTERS // len(levels) - 1
+    if room >= 10 or max(map(len, levels)) <= room:
+        ax.set_xticks(x, [textwrap.fill(shortened(n, 2 * room), room) for n in levels], **LITERAL)
+    else:
+        size = min(FONT_SIZE, 340 / len(levels))
+        ax.set_xticks(x, [shortened(n, 24) for n in levels], rotation=90, fontsize=size, **LITERAL)
+    ax.set_xlim(-0.6, len(levels) - 0.4)
+    return artists
+
+
+def _spread_within_levels(values: pd.Series) -> np.ndarray:
+    """Side by side in the table's order, so that the plot is the same each time."""
+    codes = values.cat.codes
+    within = codes.groupby(codes)
+    return (codes + 0.6 * ((within.cumcount() + 0.5) / within.transform("size") - 0.5)).to_numpy()

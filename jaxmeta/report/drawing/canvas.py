@@ -1,0 +1,94 @@
+"""Axes, colours and text, as every plot uses them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+from matplotlib.transforms import ScaledTranslation
+from numpy.typing import ArrayLike
+
+from jaxmeta.errors import InputError
+
+# The blue and the orange stay apart for readers with colour blindness, and in greyscale.
+INK, GREY, BLUE, PALE_BLUE, ORANGE = "#26303b", "#8a939e", "#1f66a8", "#cfe1f2", "#d9730d"
+FONT_SIZE = 9.0
+POINTS_PER_INCH = 72
+PLOT_SIZE = (6.8, 4.4)
+# Past this many marks, a vector file is smaller and faster with them as an image.
+MOST_VECTOR_MARKS = 2000
+# Every Text that may hold a file's words takes these, or "$x^$" would be parsed as a formula.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def prepared(ax: Axes | None, size: tuple[float, float] = PLOT_SIZE) -> Axes:
+    """`ax`, or the Axes of a new pyplot figure of `size` inches."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=size, layout="constrained").add_subplot()
+    elif not isinstance(ax, Axes):
+        raise InputError(
+            f"ax must be one matplotlib Axes or None, not {type(ax).__name__}. Give other "
+            "options by name."
+        )
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=FONT_SIZE)
+    return ax
+
+
+def shortened(text: object, most: int = 44) -> str:
+    """One printable line. The middle is cut, since the end often holds a year or a level."""
+    line = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+    tail = most // 3
+    return line if len(line) <= most else f"{line[: most - tail - 1]}…{line[-tail:]}"
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def text_width(texts: Sequence[str], size: float) -> float:
+    """The width of the widest text, in points."""
+    font = FontProperties(size=size)
+    return max(text_to_path.get_text_width_height_descent(t, font, False)[0] for t in texts)
+
+
+def study_marks(ax: Axes, x: ArrayLike, y: ArrayLike, sizes: np.ndarray) -> None:
+    """A disc for each study, with areas as `sizes` (at most 1). A crowd is smaller and fainter."""
+    crowding = max(1.0, len(sizes) / 20)
+    ax.scatter(
+        x,
+        y,
+        np.maximum(np.maximum(300 * sizes, 12) / crowding**0.5, 4),
+        INK,
+        alpha=0.6 / crowding**0.15,
+        edgecolors="white",
+        linewidths=0.5 / crowding**0.5,
+        zorder=2.5,
+        rasterized=len(sizes) > MOST_VECTOR_MARKS,
+        gid="studies",
+    )
+
+
+def add_legend(ax: Axes, entries: dict[str, Artist], columns: int = 2) -> None:
+    """Below the axis's label, where it can hide no data."""
+    labels = ax.xaxis.get_tightbbox()
+    depth = (ax.bbox.y0 - labels.y0) / ax.figure.dpi if labels else 0.0
+    below = ScaledTranslation(0, -depth - 0.06, ax.figure.dpi_scale_trans)
+    legend = ax.legend(
+        list(entries.values()),
+        list(entries),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + below,
+        ncols=columns,
+        frameon=False,
+        fontsize=FONT_SIZE,
+        borderaxespad=0,
+    )
+    for text in legend.get_texts():
+        text.set(**LITERAL)

@@ -1,0 +1,74 @@
+"""The methods' intervals side by side."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxmeta.analysis.display import method_title, percent
+from jaxmeta.analysis.fit import Fit
+from jaxmeta.analysis.options import DEFAULT_DRAWS
+from jaxmeta.data.scales import Scale
+from jaxmeta.errors import InputError
+from jaxmeta.report.drawing.canvas import shortened
+from jaxmeta.report.drawing.ladder import Ladder
+from jaxmeta.report.drawing.subject import one_term, term_scale, term_suffix
+
+
+def methods(
+    fit_or_comparison: Fit | pd.DataFrame,
+    term: str | int | None = None,
+    ax: Axes | None = None,
+    *,
+    level: float | None = None,
+    numbers: bool = True,
+    draws: int = DEFAULT_DRAWS,
+    seed: int = 0,
+) -> Axes:
+    """Each method's estimate and interval for a term. An arrow marks a limit beyond the axis.
+
+    Give a fit for the default methods at `level` (0.95), or the result of `Fit.compare` for a
+    choice of them; that is shown on the scale of the analysis, and at its own level.
+    """
+    if isinstance(fit_or_comparison, Fit):
+        fit = fit_or_comparison
+        name = one_term(term, fit.terms, fit._factors)
+        level = 0.95 if level is None else level
+        comparison = fit.compare(level, terms=name, draws=draws, seed=seed)
+        scale, suffix = term_scale(fit), term_suffix(fit, name)
+    else:
+        comparison = _checked(fit_or_comparison, level)
+        name = one_term(term, list(comparison.index.unique("term")), {})
+        scale, suffix = Scale("coefficient"), f": {shortened(name, 32)}"
+    return method_ladder(comparison, name, scale, numbers).draw(ax, suffix)
+
+
+def _checked(comparison: object, level: float | None) -> pd.DataFrame:
+    if (
+        not isinstance(comparison, pd.DataFrame)
+        or list(comparison.index.names) != ["term", "method"]
+        or not {"estimate", "lower", "upper"} <= set(comparison.columns)
+        or comparison.empty
+    ):
+        raise InputError(
+            "Expected a fit, or the result of its compare(): rows indexed by term and method, "
+            "with the columns estimate, lower and upper."
+        )
+    if level is not None and level != comparison.attrs.get("level"):
+        raise InputError(
+            f"level={level!r} cannot change a comparison that is already made. Give it to compare."
+        )
+    return comparison
+
+
+def method_ladder(comparison: pd.DataFrame, term: str, scale: Scale, numbers: bool) -> Ladder:
+    rows = comparison.xs(term, level="term")
+    gaps = rows.get("gap", np.zeros(len(rows), bool))
+    labels = [
+        method_title(m) + " (gap)" * bool(gap) for m, gap in zip(rows.index, gaps, strict=True)
+    ]
+    ladder = Ladder.of(rows, labels, scale)
+    if numbers:
+        level = comparison.attrs.get("level")
+        heading = f"Estimate [{percent(level)} CI]" if level else "Estimate [CI]"
+        ladder.columns[heading] = ladder.intervals()
+    return ladder

@@ -1,0 +1,13 @@
+"""Plots of a fit. Each draws on `ax`, or on a new pyplot figure, and returns the Axes.
+
+Coordinates are on the scale of the analysis. Ticks and printed numbers are transformed back, so
+the tick that reads 1 on an axis of risk ratios lies at 0.
+"""
+
+from jaxmeta.report.drawing.bubble import bubble
+from jaxmeta.report.drawing.forest import forest
+from jaxmeta.report.drawing.funnel import funnel
+from jaxmeta.report.drawing.methods import methods
+from jaxmeta.report.drawing.profile import profile
+
+__all__ = ["bubble", "forest", "funnel", "methods", "profile"]

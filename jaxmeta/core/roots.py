@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 MAX_STEPS = 200
+LOCAL = 0.02
 
 Scalar = Float[Array, ""]
 
@@ -41,6 +42,7 @@ def find_root(
     a data set without a bracket does not hold up its batch.
     """
     precision = float(jnp.finfo(positive.x.dtype).eps) ** 0.5
+    negligible = precision * jnp.minimum(positive.f, -negative.f)
 
     def step(state: _State) -> _State:
         new = Point(state.proposal, function(state.proposal))
@@ -49,7 +51,10 @@ def find_root(
         tolerance = precision * (jnp.abs(new.x) + scale)
 
         secant, rational = _moves(new, state.latest, state.previous)
-        settled = jnp.maximum(jnp.abs(secant), jnp.abs(rational)) <= tolerance
+        # A short move proves nothing if it comes from a slope measured far away.
+        local = jnp.abs(new.x - state.latest.x) <= LOCAL * (jnp.abs(new.x) + scale)
+        short = jnp.maximum(jnp.abs(secant), jnp.abs(rational)) <= tolerance
+        settled = short & (local | (jnp.abs(new.f) <= negligible))
         inside = (new.x + rational - positive) * jnp.sign(new.x + rational - negative)
         # As in Brent's method, moves must shrink over two steps: one slow step is not yet a stall.
         shrinks = jnp.abs(rational) < 0.75 * jnp.abs(state.latest.x - state.previous.x)

@@ -24,20 +24,22 @@ from jaxmeta.errors import InputError
 
 @register_static
 @dataclass(frozen=True)
-class _Program:
+class Program:
+    """A traced function, equal to any other that does the same."""
+
     fingerprint: tuple[Any, ...]
     outputs: Any  # their pytree structure
     jaxpr: Any = field(compare=False)
     consts: Any = field(compare=False)
 
 
-def _run(program: _Program, arrays: list[Array], *args: Array) -> Any:
+def _run(program: Program, arrays: list[Array], *args: Array) -> Any:
     results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *arrays, *args)
     return jax.tree.unflatten(program.outputs, results)
 
 
 def _run_with_beta(
-    program: _Program, arrays: list[Array], tau2: Array, v: Array, X: Array, beta: Array
+    program: Program, arrays: list[Array], tau2: Array, v: Array, X: Array, beta: Array
 ) -> Float[Array, ""]:
     return _run(program, arrays, tau2, v, X, beta)
 
@@ -52,7 +54,7 @@ def frozen(function: Callable[..., Any], *examples: Any) -> Partial:
 
     traced = jax.make_jaxpr(opened)(arrays, *examples)
     fingerprint = (str(traced), *_constants(traced.jaxpr))
-    program = _Program(fingerprint, jax.tree.structure(outputs), traced.jaxpr, traced.consts)
+    program = Program(fingerprint, jax.tree.structure(outputs), traced.jaxpr, traced.consts)
     return Partial(_run, program, arrays)
 
 

@@ -16,3 +16,17 @@ def x64():
     """Float64 for tests that call the pure layer, which follows the caller's JAX settings."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows each time a program is lowered, whether or not a cache then serves it."""
+    events = []
+
+    def record(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(record)

@@ -183,4 +183,5 @@ def _over_rows(kernel: Callable[..., Any]) -> Callable[..., Any]:
         axes = (0, 0 if v.ndim == 2 else None, 0 if X.ndim == 3 else None, 0)
         return jax.vmap(one, axes)(*chunk, fits)
 
+    batched.__qualname__ = f"batched {kernel.__qualname__}"  # its name in the kernel cache
     return batched

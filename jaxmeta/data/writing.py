@@ -1,13 +1,18 @@
-"""Writing a CSV file that is safe to open in a spreadsheet."""
+"""Writing files: whole or not at all, and CSV that is safe to open in a spreadsheet."""
 
+import io
 import os
 import re
+import uuid
 from numbers import Number
+from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
 from jaxmeta.errors import InputError
+
+TEMPORARY_SUFFIX = ".partial"
 
 # A spreadsheet set to split at semicolons or tabs starts a new cell after them.
 _FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@＝＋－＠])")
@@ -31,14 +36,33 @@ def write_csv(frame: pd.DataFrame, path_or_file: str | os.PathLike[str] | IO[Any
         _defused(" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name))
         for name in frame.columns
     ]
+    text = safe.to_csv(header=header, index=False, lineterminator="\n")
+    if isinstance(path_or_file, str | os.PathLike):
+        write_atomically(path_or_file, text.encode())
+    else:
+        path_or_file.write(text if isinstance(path_or_file, io.TextIOBase) else text.encode())
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Whenever the process is killed, the file is either whole or as it was."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    temporary = target.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
     try:
-        safe.to_csv(path_or_file, header=header, index=False, lineterminator="\n")
+        if Path(path).exists() and not Path(path).is_file():  # a pipe or a device is not replaced
+            Path(path).write_bytes(content)
+            return
+        try:
+            with open(temporary, "xb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise InputError(
-            f"Cannot write {str(path_or_file)!r}: {error.strerror or error}."
-        ) from None
+        raise InputError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from None
 
 
 def _defused_column(cells: pd.Series) -> pd.Series:

@@ -1,0 +1,121 @@
+"""The built-in designs: functions of (key, K, heterogeneity) that draw one meta-analysis.
+
+Random numbers are drawn in float32 and then widened. That halves their cost, and a run in either
+precision sees the same data. No draw depends on the heterogeneity, so the cells of a study have
+common random numbers.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array, Float, PRNGKeyArray
+
+Vector = Float[Array, " K"]
+Scalar = Float[Array, ""]
+
+STUDY_SIZES = (30, 100)
+BROCKWELL_GORDON_EFFECT = 0.5
+SMD_EFFECT = -2.0
+BASELINE_VARIANCE = 0.1
+
+
+class Design(NamedTuple):
+    name: str
+    draw: Callable[..., Any]  # returns (y, v) or (y, v, X)
+    truth: float
+    # The rough size of a sampling variance, which centres the histograms behind the medians.
+    variance: float
+    stream: int = 0  # sets its random numbers apart from the other designs'
+    term: int = -1
+
+
+def brockwell_gordon(key: PRNGKeyArray, k: int, tau2: Scalar) -> tuple[Vector, Vector]:
+    """v is 0.25·χ²₁ truncated to (0.009, 0.6), and y ~ N(0.5, v + τ²)."""
+    for_v, for_y = random.split(key)
+    root = random.truncated_normal(for_v, 0.009**0.5 / 0.5, 0.6**0.5 / 0.5, (k,), jnp.float32)
+    v = 0.25 * root.astype(tau2.dtype) ** 2
+    return BROCKWELL_GORDON_EFFECT + _normals(for_y, k) * jnp.sqrt(v + tau2), v
+
+
+def standardized_mean_difference(key: PRNGKeyArray, k: int, phi: Scalar) -> tuple[Vector, Vector]:
+    """Hedges' g from two arms of n normal observations, with the variance that the paper prints."""
+    for_n, for_effect, for_means, for_variance = random.split(key, 4)
+    n = _sizes(for_n, k).astype(phi.dtype)
+    effect = SMD_EFFECT + jnp.sqrt(phi) * _normals(for_effect, k)
+    difference = effect + jnp.sqrt(2 / n) * _normals(for_means, k)
+    pooled = random.gamma(for_variance, (n - 1).astype(jnp.float32), dtype=jnp.float32) / (n - 1)
+    correction = 1 - 3 / (8 * (n - 1) - 1)
+    y = correction * difference / jnp.sqrt(pooled)
+    return y, correction * (2 / n + y**2 / (4 * n))
+
+
+def log_odds(
+    coefficients: Float[np.ndarray, " 2"], key: PRNGKeyArray, k: int, v2: Scalar
+) -> tuple[Vector, Vector]:
+    """Log odds ratios from 2×2 tables; a table with an empty cell has ½ added to all four."""
+    for_n, for_exposure, for_baseline, for_effect, for_cases = random.split(key, 5)
+    baseline, effect = jnp.asarray(coefficients, jnp.float32)
+    n = _sizes(for_n, k)
+    exposed = _binomial(for_exposure, n, jnp.zeros(k))
+    unexposed_logit = baseline + BASELINE_VARIANCE**0.5 * _normals(for_baseline, k)
+    exposed_logit = unexposed_logit + effect + jnp.sqrt(v2) * _normals(for_effect, k)
+    totals = jnp.stack([exposed, n - exposed])
+    cases = _binomial(for_cases, totals, jnp.stack([exposed_logit, unexposed_logit]))
+    cells = jnp.concatenate([cases, totals - cases]).astype(v2.dtype)
+    a, c, b, d = cells + 0.5 * (cells == 0).any(axis=0).astype(v2.dtype)
+    return jnp.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d
+
+
+def under_model(
+    mean: Vector, v: Vector, X: Float[Array, "K p"], key: PRNGKeyArray, k: int, tau2: Scalar
+) -> tuple[Vector, Vector, Float[Array, "K p"]]:
+    """New effects for the studies of a fitted model."""
+    return mean + _normals(key, k) * jnp.sqrt(v + tau2), v, X
+
+
+def _normals(key: PRNGKeyArray, k: int) -> Vector:
+    return random.normal(key, (k,), jnp.float32)
+
+
+def _sizes(key: PRNGKeyArray, k: int) -> Vector:
+    return random.randint(key, (k,), STUDY_SIZES[0], STUDY_SIZES[1] + 1, jnp.int32).astype(
+        "float32"
+    )
+
+
+def _binomial(key: PRNGKeyArray, n: Float[Array, "..."], logit: Float[Array, "..."]) -> Array:
+    """By inverting the distribution function, so that a count moves steadily with its logit.
+
+    JAX's own sampler rejects and redraws, which would undo the common random numbers.
+    """
+    logit = logit.astype(jnp.float32)
+    uniform = random.uniform(key, n.shape, jnp.float32)
+    # Counting the rarer outcome keeps the first probability above 2⁻¹⁰⁰, within float32's range.
+    odds, uniform = jnp.exp(-jnp.abs(logit)), jnp.where(logit > 0, 1 - uniform, uniform)
+
+    def step(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, probability, cumulative = state
+        following = probability * odds * (n - j) / (j + 1).astype(n.dtype)
+        return count + ((cumulative < uniform) & (j < n)), following, cumulative + following
+
+    first = (1 + odds) ** -n
+    start = (jnp.zeros_like(n), first, first)
+    rarer, _, _ = jax.lax.fori_loop(0, STUDY_SIZES[1], step, start)
+    return jnp.where(logit > 0, n - rarer, rarer)
+
+
+# Saved simulations depend on these streams and on the order of the draws above.
+DESIGNS = {
+    design.name: design
+    for design in (
+        Design("brockwell-gordon", brockwell_gordon, BROCKWELL_GORDON_EFFECT, 0.125, stream=1),
+        Design("smd", standardized_mean_difference, SMD_EFFECT, 0.0625, stream=2),
+        Design("log-odds-moderate", partial(log_odds, np.array([-1.27, 0.9])), 0.9, 0.25, stream=3),
+        Design("log-odds-large", partial(log_odds, np.array([-2.0, 1.5])), 1.5, 0.5, stream=4),
+    )
+}

@@ -1,0 +1,64 @@
+"""The designs against NumPy programs that draw individuals."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from jaxmeta.simulation.designs import DESIGNS
+from jaxmeta.simulation.generation import pilot
+
+K, STUDIES = 20, 20_000
+
+
+def brockwell_gordon(rng, tau2):
+    v = 0.25 * rng.chisquare(1, 2 * STUDIES)
+    v = v[(v > 0.009) & (v < 0.6)]
+    return rng.normal(0.5, np.sqrt(v + tau2)), v
+
+
+def smd(rng, phi):
+    n = rng.integers(30, 101, STUDIES)
+    arms = rng.normal(size=(2, STUDIES, 100))
+    arms[1] += rng.normal(-2, phi**0.5, (STUDIES, 1))
+    arms[:, np.arange(100) >= n[:, None]] = np.nan
+    means, pooled = np.nanmean(arms, axis=2), np.nanvar(arms, axis=2, ddof=1).mean(axis=0)
+    J = 1 - 3 / (8 * (n - 1) - 1)
+    y = J * (means[1] - means[0]) / np.sqrt(pooled)
+    return y, 2 * J / n + J * y**2 / (4 * n)
+
+
+def log_odds(baseline, effect):
+    def draw(rng, v2):
+        enrolled = np.arange(100) < rng.integers(30, 101, (STUDIES, 1))
+        exposed = rng.random((STUDIES, 100)) < 0.5
+        u1, u2 = rng.normal(size=(2, STUDIES, 1)) * np.sqrt([0.1, v2])[:, None, None]
+        case = rng.random(exposed.shape) < special.expit(baseline + u1 + (effect + u2) * exposed)
+        cells = np.array(
+            [(enrolled & e & c).sum(1) for e in (exposed, ~exposed) for c in (case, ~case)]
+        )
+        a, b, c, d = cells + 0.5 * (cells == 0).any(axis=0)
+        return np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d
+
+    return draw
+
+
+@pytest.mark.parametrize(
+    ("name", "reference", "heterogeneity"),
+    [
+        ("brockwell-gordon", brockwell_gordon, 0.1),
+        ("smd", smd, 0.25),
+        ("log-odds-moderate", log_odds(-1.27, 0.9), 0.5),
+        ("log-odds-large", log_odds(-2.0, 1.5), 2.5),
+    ],
+)
+def test_a_design_has_the_distribution_that_it_describes(name, reference, heterogeneity):
+    y, v = (array.ravel() for array in pilot(DESIGNS[name], K, heterogeneity))
+    their_y, their_v = reference(np.random.default_rng(0), heterogeneity)
+    for ours, theirs in [(y, their_y), (v, their_v), (y / v**0.5, their_y / their_v**0.5)]:
+        assert stats.ks_2samp(ours.round(9), theirs.round(9)).pvalue > 0.001
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_cells_have_common_random_numbers(name):
+    (low, _), (high, _) = (pilot(DESIGNS[name], K, value) for value in (0.05, 0.06))
+    assert 0.98 < np.corrcoef(low.ravel(), high.ravel())[0, 1] < 1

@@ -1,0 +1,123 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+import pytest
+
+import jaxmeta as jm
+from jaxmeta.simulation.worker import Worker
+
+STUDY = {"design": "brockwell-gordon", "k": 5, "heterogeneity": [0, 0.03], "methods": ["dl"]}
+LONG = 3_000_000
+
+
+def forbid_work(monkeypatch):
+    monkeypatch.setattr(Worker, "__call__", lambda *_: pytest.fail("a part was computed"))
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return jm.simulate(**STUDY, replicates=LONG)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+def test_a_stopped_run_resumes_to_the_same_table(tmp_path, uninterrupted, stop):
+    command = (
+        f"simulate brockwell-gordon --k 5 --heterogeneity 0 0.03 --methods dl --replicates {LONG}"
+    )
+    # A test runner in the background may have SIGINT ignored, which a child would inherit.
+    script = (
+        "import signal, sys, jaxmeta.cli;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "sys.exit(jaxmeta.cli.main())"
+    )
+    arguments = [sys.executable, "-c", script, *command.split(), "--output", tmp_path]
+    process = subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True)
+    while len(list(tmp_path.glob("parts/*.npz"))) < 3 and process.poll() is None:
+        time.sleep(0.005)
+    process.send_signal(stop)
+    _, errors = process.communicate(timeout=60)
+    saved = {file: file.stat().st_mtime_ns for file in tmp_path.glob("parts/*.npz")}
+    if stop == signal.SIGINT:
+        assert process.returncode == 130
+        assert errors == "jaxmeta: interrupted. Run the same command to resume.\n"
+
+    resumed = jm.simulate(**STUDY, replicates=LONG, output=tmp_path)
+    assert 3 <= len(saved) < len(list(tmp_path.glob("parts/*.npz")))
+    assert all(file.stat().st_mtime_ns == written for file, written in saved.items())
+    pd.testing.assert_frame_equal(resumed, uninterrupted, check_exact=True)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "table.csv"), resumed)
+
+
+def test_a_folder_of_format_1_opens_whole(tmp_path, monkeypatch):
+    """The stored folder stands for users' own. It must never be written anew."""
+    folder = shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "copy")
+    expected = pd.read_csv(folder / "table.csv")
+    settings = {**STUDY, "methods": ["dl", "fe"], "replicates": 500, "null": 0, "width": True}
+    # The random streams are part of the format: a half-finished run must go on with the same data.
+    pd.testing.assert_frame_equal(jm.simulate(**settings)[expected.columns], expected, rtol=1e-4)
+    forbid_work(monkeypatch)
+    pd.testing.assert_frame_equal(
+        jm.simulate(**settings, output=folder)[expected.columns], expected
+    )
+
+
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"k": 6}, {"replicates": 200}, {"methods": ["fe"]}, {"level": 0.9}]
+)
+def test_other_settings_are_refused(tmp_path, change):
+    jm.simulate(**STUDY, replicates=100, output=tmp_path)
+    before = (tmp_path / "table.csv").read_text()
+    with pytest.raises(jm.InputError, match=f"other settings \\({next(iter(change))} was"):
+        jm.simulate(**{**STUDY, "replicates": 100, **change}, output=tmp_path)
+    assert (tmp_path / "table.csv").read_text() == before
+
+
+def test_a_changed_function_is_refused_though_its_name_is_the_same(tmp_path, monkeypatch):
+    def run(scale, weight):
+        def design(key, k, tau2):
+            return scale * jax.random.normal(key, (k,)), jnp.ones(k)
+
+        def penalty(tau2, v, X):
+            return -weight * tau2
+
+        return jm.simulate(design, 5, 0, [penalty], 64, truth=0, output=tmp_path)
+
+    monkeypatch.setattr("jaxmeta.simulation.runner.run", lambda *_: sys.exit("accepted"))
+    for _ in range(2):
+        with pytest.raises(SystemExit, match="accepted"):
+            run(1.0, 1.0)
+    with pytest.raises(jm.InputError, match="design gives other values"):
+        run(1.01, 1.0)
+    with pytest.raises(jm.InputError, match="penalty gives other values"):
+        run(1.0, 1.01)
+
+
+def test_a_damaged_part_is_computed_again(tmp_path):
+    first = jm.simulate(**STUDY, replicates=100, output=tmp_path)
+    part = next(tmp_path.glob("parts/*.npz"))
+    part.write_bytes(part.read_bytes()[:200])
+    with pytest.warns(jm.AnalysisWarning, match="damaged"):
+        pd.testing.assert_frame_equal(jm.simulate(**STUDY, replicates=100, output=tmp_path), first)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("thesis.tex", "", "not empty"),
+        ("simulation.json", "{", "damaged"),
+        ("simulation.json", json.dumps({"format": 2}), "Upgrade"),
+    ],
+)
+def test_a_foreign_folder_is_left_alone(tmp_path, name, content, message):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(jm.InputError, match=message):
+        jm.simulate(**STUDY, output=tmp_path)
+    assert [file.name for file in tmp_path.iterdir()] == [name]

@@ -1,5 +1,6 @@
 """Compile and run kernels, in float64, without touching the caller's JAX settings."""
 
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
+
+from jaxmeta.analysis.kernel_cache import recalled
+from jaxmeta.core.tracing import Program
 
 # The kernels are many small loops over tiles. XLA's library of large reductions and its newer loop
 # emitters only add overhead and compile time to those, and wide vectors pay.
@@ -18,7 +22,7 @@ CPU_OPTIONS = {
 }
 MAX_KERNELS = 256
 
-_compiling = threading.RLock()
+_looking_up = threading.Lock()
 
 
 @contextmanager
@@ -39,34 +43,57 @@ def settings(x64: bool = True) -> Iterator[None]:
 def run(kernel: Callable[..., Any], *args: Any) -> Any:
     """`kernel(*args)` as NumPy arrays. Whatever is static must be part of the pytree structure."""
     leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
     with settings():
-        shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-        with _compiling:
-            executable = _compile(kernel, structure, shapes)
-        return jax.tree.map(np.asarray, executable(*leaves))
+        with _looking_up:
+            specialised = _specialised(kernel, structure, shapes)
+        return jax.tree.map(np.asarray, specialised.executable()(*leaves))
 
 
-@lru_cache(MAX_KERNELS)
-def _compile(kernel: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> Any:
-    def flat(*leaves: Any) -> Any:
-        return kernel(*jax.tree.unflatten(structure, leaves))
+class _Specialised:
+    """A kernel for one kind of arguments. Threads that need it wait for a single compilation."""
 
-    arguments = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
-    return jax.jit(flat).lower(*arguments).compile(compiler_options())
+    def __init__(self, kernel: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> None:
+        self._kernel, self._structure, self._shapes = kernel, structure, shapes
+        self._lock, self._executable = threading.Lock(), None
+
+    def executable(self) -> Any:
+        with self._lock:
+            self._executable = self._executable or self._compile()
+        return self._executable
+
+    def _compile(self) -> Any:
+        def flat(*leaves: Any) -> Any:
+            return self._kernel(*jax.tree.unflatten(self._structure, leaves))
+
+        arguments = [jax.ShapeDtypeStruct(*shape) for shape in self._shapes]
+        function = recalled(flat, self._identity(), arguments)
+        return jax.jit(function).lower(*arguments).compile(compiler_options())
+
+    def _identity(self) -> str | None:
+        """The same in every process, or None if a user's function is among the arguments."""
+        static = re.sub(r" at 0x[0-9a-fA-F]+", "", str(self._structure))
+        name = f"{self._kernel.__module__}.{self._kernel.__qualname__}"
+        return None if Program.__name__ in static else f"{name} {static}"
+
+
+_specialised = lru_cache(MAX_KERNELS)(_Specialised)
 
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """The options that this version of XLA knows; none of them changes a result."""
+    """Those of the options that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    probe = jax.jit(lambda x: x).lower(0)
+    probe = jax.jit(lambda x: x).lower(np.int32(0))
 
-    def known(name: str) -> bool:
+    def known(options: dict[str, Any]) -> bool:
         try:
-            probe.compile({name: CPU_OPTIONS[name]})
+            probe.compile(options)
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in CPU_OPTIONS.items() if known(name)}
+    if known(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if known({name: value})}

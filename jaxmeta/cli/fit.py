@@ -1,0 +1,92 @@
+"""`jaxmeta fit`."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from jaxmeta.analysis import display
+from jaxmeta.analysis.display import Block
+from jaxmeta.analysis.fit import Fit, fit_table
+from jaxmeta.analysis.summary import records, strict
+from jaxmeta.cli.parser import table_keywords
+from jaxmeta.cli.resources import load_function, use_cache
+from jaxmeta.data import write_csv
+from jaxmeta.errors import InputError
+
+# A further analysis: its key in the JSON, its value there, and how it is shown as text.
+Section = tuple[str, Any, list[Block]]
+
+
+def run(args: Namespace) -> int:
+    if args.null and not args.test:
+        raise InputError("--null gives the values for --test. Name the terms with --test.")
+    for output in filter(None, (args.csv, args.report)):
+        if Path(output).exists() and Path(args.file).exists() and Path(output).samefile(args.file):
+            raise InputError(f"{output} is the input file. Write the results to another.")
+    use_cache()
+    penalty = load_function(args.penalty)
+    fit = fit_table(args.file, method=args.method, penalty=penalty, **table_keywords(args))
+    simulating = {"draws": args.draws, "seed": args.seed}
+    summary = fit.summary(args.level, args.statistic, args.alternative, **simulating)
+    sections = list(_sections(fit, args, simulating))
+    if args.csv:
+        write_csv(summary.to_frame(), args.csv)
+    if args.report:
+        from jaxmeta.report import write_report
+
+        write_report(
+            fit,
+            args.report,
+            level=args.level,
+            statistic=args.statistic,
+            alternative=args.alternative,
+            compare=args.compare or None,
+            leave_one_out=args.leave_one_out,
+            cumulative=args.cumulative,
+            **simulating,
+        )
+    if args.json:
+        result = summary.to_dict() | {key: value for key, value, _ in sections}
+        print(json.dumps(result, indent=2, allow_nan=False))
+    else:
+        further = [block for _, _, blocks in sections for block in blocks]
+        print(display.as_text([*display.summary_blocks(summary), *further]))
+    return 0
+
+
+def _sections(fit: Fit, args: Namespace, simulating: dict[str, int]) -> Iterator[Section]:
+    level, statistic = args.level, args.statistic
+    if args.test:
+        test = fit.test(args.test, args.null or 0.0, statistic, args.alternative, **simulating)
+        yield "test", strict(asdict(test)), display.test_blocks(test)
+    if args.predict is not None:
+        table = fit.predict(_moderator_values(args.predict), level, statistic, **simulating)
+        if args.predict:
+            table.index = [", ".join(args.predict)]
+        table = table.rename_axis("at")
+        yield (
+            "predictions",
+            records(table),
+            display.prediction_blocks(table, level, fit._studies.scale),
+        )
+    if args.compare:
+        table = fit.compare(level, args.alternative, **simulating)
+        yield "comparison", records(table), display.comparison_blocks(table)
+    if args.leave_one_out:
+        table = fit.leave_one_out(level, statistic)
+        yield "leave_one_out", records(table), display.subset_blocks(table, "without", level)
+    if args.cumulative:
+        table = fit.cumulative(args.cumulative, level, statistic)
+        yield "cumulative", records(table), display.subset_blocks(table, "up to", level)
+
+
+def _moderator_values(pairs: list[str]) -> dict[str, list[str]] | None:
+    if malformed := [pair for pair in pairs if "=" not in pair]:
+        raise InputError(f"--predict takes NAME=VALUE for each moderator, not {malformed[0]!r}.")
+    values = {name: [value] for name, _, value in (pair.partition("=") for pair in pairs)}
+    if len(values) < len(pairs):
+        raise InputError("--predict takes one value for each moderator.")
+    return values or None

@@ -20,7 +20,7 @@ from jaxmeta.inference.estimators import Estimator
 MAX_ROWS_EXAMINED = 100
 
 
-class BatchFit(Fitted):
+class BatchFit(Fitted[Many]):
     """The result of `fit_batch`: NumPy arrays with the data sets first."""
 
     def __init__(self, rows: Rows, estimator: Estimator) -> None:
@@ -28,7 +28,7 @@ class BatchFit(Fitted):
         solution = self._runner.solution
         # Later tests start from these arrays.
         for array in solution:
-            array.setflags(write=False)  # type: ignore[attr-defined]
+            np.asarray(array).setflags(write=False)
         self.tau2: Float[np.ndarray, " N"] = np.asarray(solution.tau2)
         self.beta: Float[np.ndarray, "N p"] = np.asarray(solution.beta)
         self.cov: Float[np.ndarray, "N p p"] = np.asarray(solution.cov)
@@ -97,5 +97,5 @@ def _check_penalty_on_one_row(
     row = next((row for row in candidates if not rows.fault(row)), None)
     if row is not None:
         studies, _ = rows.studies(row)
-        data = Dataset(studies.y, studies.v, studies.X)  # type: ignore[arg-type]
+        data = Dataset._make((studies.y, studies.v, studies.X))
         check_penalty(data, for_shape(estimator, *studies.X.shape), failed)

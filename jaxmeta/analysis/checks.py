@@ -42,7 +42,7 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
                 values.astype(object).where(values.notna(), np.nan) if _boxed(values) else values
             )
         elif isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
@@ -62,6 +62,8 @@ def _boxed(values: pd.DataFrame | pd.Series) -> bool:
 
 def term_names(X: Any, design: Float[np.ndarray, "... p"]) -> tuple[str, ...]:
     """A DataFrame's column names; otherwise Intercept for a column of ones, and x1, x2, …."""
+    if isinstance(X, pd.Series) and X.name is not None:
+        return (str(X.name),)
     if isinstance(X, pd.DataFrame):
         names = tuple(map(str, X.columns))
         if len(set(names)) < len(names):
@@ -96,8 +98,9 @@ def studies_from_arrays(y: ArrayLike, v: ArrayLike, X: ArrayLike | None = None) 
     check_model_size(*design.shape)
     _check_alignment(y=y, v=v, X=X)
 
-    indexed = isinstance(y, pd.Series) and not y.index.equals(pd.RangeIndex(len(y)))
-    labels = [str(label) for label in (y.index if indexed else range(1, len(effects) + 1))]  # type: ignore[union-attr]
+    labels = [str(i + 1) for i in range(len(effects))]
+    if isinstance(y, pd.Series) and not y.index.equals(pd.RangeIndex(len(y))):
+        labels = [str(label) for label in y.index]
     missing = {"y": np.isnan(effects), "v": np.isnan(variances), "X": np.isnan(design).any(axis=1)}
     kept = ~np.any(list(missing.values()), axis=0)
     left_out = tuple(
@@ -174,10 +177,10 @@ def check_rank(X: Float[np.ndarray, "K p"], terms: Sequence[str]) -> None:
             "are collinear. Drop it."
         )
     scaled = X / largest
-    triangle = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r")
-    for column in np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEARITY)[:1]:
+    triangle = np.asarray(np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r"))
+    for column in np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEARITY)[:1].tolist():
         shares = np.abs(np.linalg.solve(triangle[:column, :column], triangle[:column, column]))
-        partners = [terms[j] for j in np.flatnonzero(shares > 1e-7 * shares.max())]
+        partners = [terms[j] for j in np.flatnonzero(shares > 1e-7 * shares.max()).tolist()]
         raise InputError(
             f"The columns of X are collinear: {terms[column]} is a linear combination of "
             f"{', '.join(partners)}. Drop one of them."

@@ -39,7 +39,8 @@ def profile(
     if len(positions) > 1:
         raise InputError(f"{term!r} has {len(positions)} coefficients. Profile one, or use region.")
     if values is None:
-        centre, se = fit.beta.iloc[positions[0]], fit.se.iloc[positions[0]]
+        basis = fit._basis_of(statistic)
+        centre, se = basis.beta.iloc[positions[0]], basis.se.iloc[positions[0]]
         wide, usual = (
             fit._intervals(positions, level, statistic, draws, seed) for level in (SPAN_LEVEL, 0.95)
         )

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from jaxmeta.analysis.checks import warn
 from jaxmeta.analysis.compiling import run
 from jaxmeta.analysis.options import involves_beta
-from jaxmeta.analysis.own_penalty import for_shape
 from jaxmeta.core import likelihood
 from jaxmeta.core.alternating import AlternatingSolution, alternate
 from jaxmeta.core.maximum import Solution
@@ -45,8 +44,7 @@ def first_order_bias(fit: Fit) -> pd.Series:
     estimator, studies = fit._runner.estimator, fit._studies
     if not isinstance(estimator, Likelihood):
         raise InputError(f"The first-order bias is for likelihood fits, not method={fit.method!r}.")
-    traced = for_shape(estimator, *studies.X.shape)
-    bias = run(_bias, fit._runner.solution, studies.v, studies.X, traced)
+    bias = run(_bias, fit._runner.solution, studies.v, studies.X, fit._runner.traced)
     if not np.isfinite(bias).all():
         raise InputError(f"The penalty has no finite slope at the fit, tau2 = {fit.tau2:.4g}.")
     return pd.Series(bias, [*fit.terms, "tau2"], name="bias")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
@@ -72,8 +72,8 @@ def _estimates(
         "pvalue": _p_heading(alternative),
     }
     shown = [column for column in headings if column in frame]
-    formats = {"k": str, "pvalue": probability}
-    cells = [map(formats.get(column, number), frame[column]) for column in shown]  # type: ignore[arg-type]
+    formats: dict[str, Callable[[float], str]] = {"k": str, "pvalue": probability}
+    cells = [map(formats.get(column, number), frame[column]) for column in shown]
     rows = list(zip(map(str, frame.index), *cells, strict=True))
     return Table([first, *(headings[column] for column in shown)], rows)
 

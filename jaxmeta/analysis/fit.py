@@ -18,7 +18,7 @@ from jaxmeta.data import load_studies
 from jaxmeta.inference.estimators import Estimator
 
 
-class Fit(Fitted):
+class Fit(Fitted[Single]):
     """The result of `fit` and `fit_table`.
 
     Attributes:
@@ -27,8 +27,6 @@ class Fit(Fitted):
         objective: the maximum of the log-likelihood plus the penalty, without the 2π constant.
         method, terms: the estimator's name, and the coefficients'.
     """
-
-    _runner: Single
 
     def __init__(self, runner: Single) -> None:
         self._studies, solution = runner.studies, runner.solution
@@ -170,9 +168,14 @@ class Fit(Fitted):
 
     def _by(self, estimator: Estimator) -> "Fit":
         """The same studies under another estimator."""
-        other = Fit(self._refit(estimator))  # type: ignore[arg-type]
+        other = Fit(self._refit(estimator))
         other._refits = self._refits
         return other
+
+    def _basis_of(self, statistic: str | None) -> "Fit":
+        """The fit that this statistic rests on."""
+        _, chosen = options.statistic_for(statistic, self._runner.estimator)
+        return self._by(chosen.rests_on or self._runner.estimator)
 
     def __repr__(self) -> str:
         estimates = ", ".join(f"{term} = {value:.4g}" for term, value in self.beta.items())

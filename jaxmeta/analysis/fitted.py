@@ -1,7 +1,7 @@
 """The tests and intervals that one fit and a batch of fits have in common."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -20,15 +20,18 @@ from jaxmeta.inference.question import Contrast, Outcome
 
 SIDES = np.array([[-1.0], [1.0]])
 
+Runner = TypeVar("Runner", Single, Many)
 
-class Fitted:
+
+class Fitted(Generic[Runner]):
     """A fitted model, for one data set or many."""
 
     def __init__(
-        self, runner: Single | Many, terms: Sequence[str], factors: Mapping[str, Sequence[int]]
+        self, runner: Runner, terms: Sequence[str], factors: Mapping[str, Sequence[int]]
     ) -> None:
-        self._runner, self._factors = runner, factors
-        self._refits = {runner.estimator.name: runner}
+        self._runner: Runner = runner
+        self._factors = factors
+        self._refits: dict[str, Runner] = {runner.estimator.name: runner}
         self.terms = tuple(terms)
         self.method = runner.estimator.name
 
@@ -64,7 +67,7 @@ class Fitted:
         contrast = options.contrast_of(positions, len(self.terms))
         name, chosen = options.statistic_for(statistic, self._runner.estimator, len(positions))
         outcome = self._outcomes(contrast, nulls[None], name, draws, seed)
-        value, pvalue, sign = (array[..., 0] for array in outcome)
+        value, pvalue, sign = (np.asarray(array)[..., 0] for array in outcome)
         error = np.sqrt(pvalue * (1 - pvalue) / draws) if chosen.simulates else 0 * pvalue
         if alternative != "two-sided":  # every null distribution here is symmetric
             agrees = (sign > 0) == (alternative == "greater")
@@ -115,17 +118,19 @@ class Fitted:
             return list(range(len(self.terms)))
         return options.positions_of(terms, self.terms, self._factors)
 
-    def _refit(self, estimator: Estimator) -> Single | Many:
+    def _refit(self, estimator: Estimator) -> Runner:
         if estimator.name not in self._refits:
             self._refits[estimator.name] = self._runner.refit(estimator)
         return self._refits[estimator.name]
 
     def _request(
         self, contrast: Contrast, statistic: str | None, draws: int, seed: int, alpha: float = 0.5
-    ) -> tuple[Single | Many, kernels.Request]:
+    ) -> tuple[Runner, kernels.Request]:
         _, chosen = options.statistic_for(statistic, self._runner.estimator, len(contrast.rows))
         draws = options.check_draws(draws, alpha) if chosen.simulates else 0
         request = kernels.Request(chosen.prepare, draws, options.check_seed(seed), contrast)
+        if chosen.needs_residuals:
+            self._report_exact_fits(chosen.title)
         return self._refit(chosen.rests_on or self._runner.estimator), request
 
     def _outcomes(
@@ -157,7 +162,10 @@ class Fitted:
         if request.draws:  # the limits at one standard error of the simulated level either way
             error = np.sqrt(alpha * (1 - alpha) / request.draws)
             alphas += [max(alpha - error, 1 / (request.draws + 1)), min(alpha + error, 1 - 1e-6)]
-        rays = np.repeat(alphas, count), np.tile(directions, (len(alphas), 1))
+        rays: tuple[np.ndarray, np.ndarray] = (
+            np.repeat(alphas, count),
+            np.tile(directions, (len(alphas), 1)),
+        )
 
         def walk(steps: float, rows: Any = None) -> Limit:
             arguments = (request, *rays, np.float64(steps))
@@ -197,8 +205,17 @@ class Fitted:
             errors[..., 1, :],
         )
 
-    def _report_failures(self, failed: np.ndarray, what: str) -> None:
-        failed = failed & self._runner.solution.converged
+    def _report_exact_fits(self, title: str) -> None:
+        exact = self._runner.run(kernels.fits_exactly)
+        if exact.any():
+            where = f" in {exact.sum():,} rows, first row {exact.argmax()}" if exact.ndim else ""
+            warn(
+                f"The model fits the effects exactly{where}, so the {title} interval has no width "
+                "and its test rejects every other value. Use another statistic."
+            )
+
+    def _report_failures(self, failed: np.ndarray | np.bool_, what: str) -> None:
+        failed = failed & np.asarray(self._runner.solution.converged)
         if not failed.any():
             return
         cause = (

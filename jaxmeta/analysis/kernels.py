@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import jax
 from jax import lax
 from jax.tree_util import register_dataclass
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmeta.core.maximum import Solution
 from jaxmeta.core.tiles import tiled
-from jaxmeta.inference import heterogeneity
+from jaxmeta.inference import heterogeneity, knapp_hartung
 from jaxmeta.inference.dataset import Dataset, Scalar
 from jaxmeta.inference.estimators import Estimator, Likelihood
 from jaxmeta.inference.inversion import Limit, invert
@@ -57,13 +57,17 @@ def limits(
     steps: Scalar,
 ) -> Limit:
     question, test = request.ask(data, estimator, fit)
-    return lax.map(lambda ray: invert(question, test, *ray, steps), (alphas, directions))
+    return lax.map(lambda ray: invert(question, test, ray[0], ray[1], steps), (alphas, directions))
 
 
 def spread(
     data: Dataset, estimator: Estimator, fit: Solution, alpha: Scalar
 ) -> heterogeneity.Spread:
     return tiled(heterogeneity.spread)(data, alpha)
+
+
+def fits_exactly(data: Dataset, estimator: Estimator, fit: Solution) -> Bool[Array, ""]:
+    return knapp_hartung.fits_exactly(data, fit.tau2)
 
 
 def tau2_limits(data: Dataset, estimator: Likelihood, fit: Solution, alpha: Scalar) -> Limit:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmeta.core.penalties import Penalty, uses_beta
-from jaxmeta.core.solvers import choose_solver
+from jaxmeta.core.solvers import SOLVERS, choose_solver
 from jaxmeta.data.names import find_name
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import ESTIMATORS, Estimator, Likelihood
@@ -75,6 +75,7 @@ def estimator_for(
             raise InputError(f"penalty= takes the place of method={method!r}. Give only one.")
         estimator = Likelihood(OWN_PENALTY, penalty)
     if isinstance(estimator, Likelihood):
+        solver = None if solver is None else choice("solver", solver, SOLVERS)
         return replace(estimator, solver=choose_solver(solver, estimator.penalty))
     if solver is not None:
         raise InputError(f"method={method!r} maximises no likelihood, so it takes no solver.")
@@ -143,7 +144,7 @@ def positions_of(
 def contrast_of(positions: Sequence[int], p: int) -> Contrast:
     identity = np.eye(p)
     others = [j for j in range(p) if j not in positions]
-    return Contrast(identity[list(positions)], identity[:, [*others, *positions]])
+    return Contrast._make((identity[list(positions)], identity[:, [*others, *positions]]))
 
 
 def contrast_along(row: Float[np.ndarray, " p"], se: Float[np.ndarray, " p"]) -> Contrast:
@@ -152,4 +153,4 @@ def contrast_along(row: Float[np.ndarray, " p"], se: Float[np.ndarray, " p"]) ->
     basis = np.eye(len(row))
     basis[pivot] = -row / row[pivot]
     basis[pivot, pivot] = 1 / row[pivot]
-    return Contrast(row[None], basis @ contrast_of([pivot], len(row)).basis)
+    return Contrast._make((row[None], basis @ contrast_of([pivot], len(row)).basis))

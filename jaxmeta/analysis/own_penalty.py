@@ -36,12 +36,33 @@ def for_shape(estimator: Estimator, k: int, p: int, dtype: Any = np.float64) -> 
         return estimator
     try:
         with settings(x64=dtype == np.float64):
-            return replace(estimator, penalty=as_pytree(estimator.penalty, k, p, dtype))
+            traced = as_pytree(estimator.penalty, k, p, dtype)
     except TypeError as error:
         raise InputError(
             f"The penalty could not be traced ({str(error).splitlines()[0]}). Write it as "
             "f(tau2, v, X) or f(tau2, v, X, beta), with jax.numpy, and jnp.where in place of if."
         ) from error
+    return replace(estimator, penalty=jax.tree.map(_snapshot, traced))
+
+
+def _snapshot(leaf: Any) -> Any:
+    """A copy, so that later tests use the fitted penalty even if the user's array changes."""
+    return leaf if jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key) else np.array(leaf)
+
+
+def check_unchanged(estimator: Estimator, traced: Estimator, k: int, p: int) -> None:
+    """Refuse to trace the penalty for other studies if it is no longer the one that was fitted."""
+    now, then = (_contents(each) for each in (for_shape(estimator, k, p), traced))
+    if now != then:
+        raise InputError(
+            "A value that the penalty reads has changed since the fit. Fit again, or bind the "
+            "value with functools.partial."
+        )
+
+
+def _contents(estimator: Estimator) -> tuple[Any, list[bytes]]:
+    leaves, structure = jax.tree.flatten(estimator)
+    return structure, [leaf.tobytes() for leaf in leaves if isinstance(leaf, np.ndarray)]
 
 
 def check_penalty(data: Dataset, estimator: Estimator, failed: bool) -> None:
@@ -59,6 +80,8 @@ def check_penalty(data: Dataset, estimator: Estimator, failed: bool) -> None:
             f"The penalty returns NaN at tau2 = {tau2[undefined][0]:.3g}. It must be a number for "
             "every tau2 >= 0; at 0 it may be -inf."
         )
+    if np.isneginf(objective).all():
+        raise InputError("The penalty is -inf at every tau2 tried. It must be finite for tau2 > 0.")
     if failed and (np.isposinf(objective).any() or objective[-1] >= objective[-9] - 1e-6):
         where = "falls to 0" if np.isposinf(objective[0]) else "grows"
         raise InputError(

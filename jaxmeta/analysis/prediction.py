@@ -28,8 +28,8 @@ def predict(
     from scipy.special import ndtri, stdtrit
 
     alpha, studies = options.alpha_for(level), fit._studies
-    name, chosen = options.statistic_for(statistic, fit._runner.estimator)
-    fit = fit._by(chosen.rests_on or fit._runner.estimator)
+    name, _ = options.statistic_for(statistic, fit._runner.estimator)
+    fit = fit._basis_of(name)
     rows, index = _design_rows(fit, new)
 
     def limits(row: Float[np.ndarray, " p"]) -> Float[np.ndarray, " 2"]:
@@ -46,7 +46,7 @@ def predict(
     estimate = rows @ fit.beta.to_numpy()
     # From the triangular factor, since xᵀ(XᵀWX)⁻¹x cancels badly when a moderator is uncentred.
     triangle = np.linalg.qr(studies.X / np.sqrt(studies.v + fit.tau2)[:, None], mode="r")
-    se = np.linalg.norm(np.linalg.solve(triangle.T, rows.T), axis=0)
+    se = np.linalg.norm(np.linalg.solve(np.transpose(triangle), rows.T), axis=0)
 
     df = len(studies.y) - len(fit.terms)
     quantile = ndtri(1 - alpha / 2) if name == "wald" else stdtrit(df, 1 - alpha / 2)
@@ -71,6 +71,8 @@ def _design_rows(fit: Fit, new: Any) -> tuple[Float[np.ndarray, "n p"], pd.Index
             return np.ones((1, 1)), None
         return studies.X, pd.Index(studies.labels, name="study")
     index = new.index if isinstance(new, pd.DataFrame) else None
+    if isinstance(new, pd.Series) and new.index.inferred_type == "string":
+        new = new.to_dict()
     if isinstance(new, pd.DataFrame | Mapping):
         new = studies.encode(new) if studies.encode else _by_term(new, fit.terms)
     rows = np.atleast_2d(as_numbers("new", new).astype(float))
@@ -82,6 +84,13 @@ def _design_rows(fit: Fit, new: Any) -> tuple[Float[np.ndarray, "n p"], pd.Index
     if not np.isfinite(rows).all():
         row = np.isfinite(rows).all(axis=1).argmin()
         raise InputError(f"Row {row} of new has a missing or infinite value. Give a number.")
+    # Two values of one moderator look like one row of X. A 0 is allowed: it gives a contrast.
+    intercept = rows[:, (studies.X == 1).all(axis=0)]
+    if not np.isin(intercept, (0, 1)).all():
+        raise InputError(
+            f"new is read as rows of X ({', '.join(fit.terms)}), so the intercept's value must be "
+            "1. Or give the moderators by name."
+        )
     return rows, index
 
 

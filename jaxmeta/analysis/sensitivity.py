@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxmeta.analysis import options
 from jaxmeta.analysis.batch import BatchFit
 from jaxmeta.analysis.checks import some
+from jaxmeta.analysis.own_penalty import check_unchanged
 from jaxmeta.analysis.rows import Chunk, Index, Rows
 from jaxmeta.errors import InputError
 
@@ -32,13 +33,18 @@ def cumulative(
 ) -> pd.DataFrame:
     labels = fit._studies.labels
     keys = fit._studies.column(order) if isinstance(order, str) else order
-    keys = pd.Series(np.ravel(range(len(labels)) if keys is None else keys))
+    if keys is not None and np.ndim(keys) != 1:
+        raise InputError("order must be a column's name, or one value for each study.")
+    keys = pd.Series(range(len(labels)) if keys is None else keys).reset_index(drop=True)
     if len(keys) != len(labels):
         raise InputError(f"order has {len(keys)} values for the {len(labels)} fitted studies.")
     if keys.isna().any():
         unplaced = [labels[i] for i in np.flatnonzero(keys.isna())]
         raise InputError(f"order is missing for study {some(unplaced)}. Fill it in.")
-    sequence = keys.sort_values(kind="stable").index.to_numpy()
+    try:
+        sequence = keys.sort_values(kind="stable").index.to_numpy()
+    except TypeError:
+        raise InputError("order mixes values that cannot be compared. Use one type.") from None
     ranks = np.argsort(sequence)
     return _over_subsets(fit, lambda step: ranks <= step, sequence, level, statistic)
 
@@ -54,13 +60,15 @@ def _over_subsets(
 
     rows = Rows(len(steps), len(steps), fit.terms, take)
     name, chosen = options.statistic_for(statistic, fit._runner.estimator)
+    if chosen.rests_on is None:
+        check_unchanged(fit._runner.estimator, fit._runner.traced, len(steps), p)
     batch = BatchFit(rows, chosen.rests_on or fit._runner.estimator)
     limits, spread = batch.confint(level, name), batch.heterogeneity(level)
     notes = np.where(limits.gap, "The confidence set has a gap.", "").astype(object)
-    for step in np.flatnonzero(~batch.converged):
+    for step in np.flatnonzero(~batch.converged).tolist():
         notes[step] = rows.fault(step) or "No maximum was found."
     columns = {
-        "k": np.array([subsets(step).sum() for step in steps])[:, None],
+        "k": np.array([subsets(step).sum() for step in steps[:, None, None]])[:, None],
         "estimate": batch.beta,
         "se": batch.se,
         "lower": limits.lower,

@@ -31,11 +31,12 @@ class Single:
         self.studies, self.estimator = studies, estimator
         k, p = studies.X.shape
         absent = padded_size(k) - k if allows_absent_studies(estimator) else 0
-        self.data = Dataset(
-            np.pad(studies.y, (0, absent)),  # type: ignore[arg-type]
-            np.pad(studies.v, (0, absent), constant_values=np.inf),  # type: ignore[arg-type]
-            np.pad(studies.X, ((0, absent), (0, 0))),  # type: ignore[arg-type]
+        padded = (
+            np.pad(studies.y, (0, absent)),
+            np.pad(studies.v, (0, absent), constant_values=np.inf),
+            np.pad(studies.X, ((0, absent), (0, 0))),
         )
+        self.data = Dataset._make(padded)
         self.traced = for_shape(estimator, k + absent, p)
         self.solution: Solution = run(kernels.fit, self.data, self.traced, None)
         check_penalty(self.data, self.traced, failed=not self.solution.converged)

@@ -50,7 +50,13 @@ class Summary:
         if self._natural is not None:
             natural = {"scale": self._natural_scale, "coefficients": records(self._natural)}
         tests = [
-            {"term": term, "statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
+            {
+                "term": term,
+                "name": test.name,
+                "statistic": test.statistic,
+                "df": test.df,
+                "pvalue": test.pvalue,
+            }
             for term, test in self.joint_tests.items()
         ]
         return strict(
@@ -134,16 +140,17 @@ def summarise(
     if scale.back is not None and (scale.back is np.exp or is_mean_only(fit)):
         with np.errstate(over="ignore"):
             natural = scale.back(table[["estimate", "lower", "upper"]])
+    spread = fit.heterogeneity(level)
     return Summary(
         len(fit._studies.y),
         fit.method,
         name,
         level,
         alternative,
-        fit.heterogeneity(level),
+        spread,
         joint_tests,
         fit.left_out,
-        [*fit._studies.notes, *_notes(fit, name, table, draws, seed)],
+        [*fit._studies.notes, *_tau2_notes(fit, spread), *_notes(fit, name, table, draws, seed)],
         table,
         scale.name,
         None if natural is None else scale.natural_name,
@@ -151,20 +158,30 @@ def summarise(
     )
 
 
-def _notes(fit: Fit, statistic: str, table: pd.DataFrame, draws: int, seed: int) -> list[str]:
-    estimator, notes = fit._runner.estimator, []
-    _, chosen = options.statistic_for(statistic, estimator)
+def _tau2_notes(fit: Fit, spread: Heterogeneity) -> list[str]:
+    notes = []
     if fit.tau2 == 0 and fit.method != "fe":
         notes.append(
             "The between-study variance is estimated as 0: the studies differ no more than their "
-            "sampling errors explain. That does not show that the true effects are equal; see "
-            "the upper limit for τ²."
+            "sampling errors explain. That does not show that the true effects are equal"
+            + ("; see the upper limit for τ²." if spread.upper > 0 else ".")
+        )
+    if spread.upper == 0:
+        notes.append(
+            "The studies agree more closely than their sampling errors make likely, so the "
+            "Q-profile interval is empty and is shown as 0 to 0. Check the variances, and look "
+            "for duplicated studies."
         )
     rivals = sorted(set(np.asarray(fit._runner.solution.peaks).tolist()) - {fit.tau2})
     if rivals:
         places = " and ".join(f"{tau2:.3g}" for tau2 in rivals)
         notes.append(f"The likelihood also has a lower maximum at τ² = {places}.")
-    notes += [
+    return notes
+
+
+def _notes(fit: Fit, statistic: str, table: pd.DataFrame, draws: int, seed: int) -> list[str]:
+    _, chosen = options.statistic_for(statistic, fit._runner.estimator)
+    notes = [
         f"The confidence set for {term} has a gap; the limits shown are its outer ends."
         for term in table.index[table.gap]
     ]

@@ -1,6 +1,7 @@
 """The Knapp–Hartung test."""
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from jaxmeta.core.tiles import tiled
 from jaxmeta.inference.dataset import Dataset, Scalar
@@ -22,8 +23,16 @@ def knapp_hartung(question: Question) -> Test:
     return Test(at, inflation=jnp.sqrt(dispersion))
 
 
+def fits_exactly(data: Dataset, tau2: Scalar) -> Bool[Array, ""]:
+    """Whether s² is only rounding error, so that the interval has no width."""
+    return data.q(tau2) / data.df <= _rounding(data, tau2)
+
+
 def _dispersion(data: Dataset, tau2: Scalar) -> Scalar:
     # When the model fits exactly, the statistic would be one rounding error over another.
+    return jnp.maximum(data.q(tau2) / data.df, _rounding(data, tau2))
+
+
+def _rounding(data: Dataset, tau2: Scalar) -> Scalar:
     eps = jnp.finfo(data.y.dtype).eps
-    rounding = (64 * eps) ** 2 * (1 + jnp.sum(data.y**2 / (data.v + tau2)))
-    return jnp.maximum(data.q(tau2) / data.df, rounding)
+    return (64 * eps) ** 2 * (1 + jnp.sum(data.y**2 / (data.v + tau2)))

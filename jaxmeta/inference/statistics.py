@@ -22,6 +22,7 @@ class Statistic(NamedTuple):
     joint: bool = False  # it tests several coefficients at once
     needs_likelihood: bool = False  # it uses the fit's penalty, so a moment fit will not do
     needs_equivariance: bool = False  # its null distribution must be free of β
+    needs_residuals: bool = False  # it scales by them, so an exact fit leaves it no width
     draws_in_simulation: int = 0  # for each replicate; 0 unless it draws random numbers
     shares_draws: bool = False  # drawing is most of its cost, so replicates share their normals
 
@@ -40,7 +41,7 @@ STATISTICS = {
     ),
     "lr": Statistic(likelihood_ratio, "likelihood ratio", rests_on=ML, joint=True),
     "wald": Statistic(wald, "Wald", joint=True),
-    "knapp-hartung": Statistic(knapp_hartung, "Knapp–Hartung", joint=True),
+    "knapp-hartung": Statistic(knapp_hartung, "Knapp–Hartung", joint=True, needs_residuals=True),
     "bartlett": Statistic(bartlett, "Bartlett-corrected likelihood ratio", rests_on=ML),
     "skovgaard": Statistic(skovgaard, "Skovgaard's r*", rests_on=ML),
     "double-resampling": Statistic(

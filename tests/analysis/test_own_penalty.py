@@ -1,0 +1,185 @@
+"""A researcher's penalty gets fits, tests, intervals and batches, with no derivative written."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxmeta as jm
+from tests import oracle
+
+K = 13
+y, v, X = oracle.regression(0, K, 2, tau2=0.2)
+rows = np.random.default_rng(0).normal(X @ [0.3, 0.3], np.sqrt(v + 0.05), (6, K))
+
+
+def median(tau2, v, X):
+    w = 1 / (v + tau2)
+    return -0.5 * jnp.linalg.slogdet(X.T @ (w[:, None] * X))[1] - jnp.log(w @ w) / 6
+
+
+def shrinking(tau2, v, X, rate):
+    """It counts the studies, so it would notice any padding."""
+    return -rate * len(v) * tau2
+
+
+def ridge(tau2, v, X, beta, strength=5.0):
+    return -strength * beta @ beta / 2
+
+
+def shrunk(rate, y=y, v=v, X=X):
+    return oracle.maximise(y, v, X, partial(shrinking, rate=rate)).tau2
+
+
+def test_the_median_penalty_by_hand_is_the_built_in():
+    def figures(fit):
+        limits = fit.confint().to_numpy().ravel()
+        return [fit.tau2, fit.objective, *fit.beta, *fit.se, fit.test(1).pvalue, *limits]
+
+    found = figures(jm.fit(y, v, X, penalty=median))
+    assert_allclose(found, figures(jm.fit(y, v, X, "median")), rtol=1e-9)
+
+
+def test_the_median_penalty_by_hand_in_a_batch():
+    batch = jm.fit_batch(rows, v, X, penalty=median)
+    fits = [jm.fit(row, v, X, "median") for row in rows]
+    assert_allclose(batch.tau2, [fit.tau2 for fit in fits], rtol=1e-9)
+
+
+def test_a_penalty_may_be_minus_infinity_at_zero():
+    fit = jm.fit(np.full(K, 0.4), np.full(K, 0.1), X, penalty=lambda t, v, X: jnp.log(t) / 2)
+    assert_allclose(fit.tau2, 0.1 / (K - 1), rtol=1e-9)
+
+
+def test_in_a_ragged_batch_the_penalty_sees_only_the_studies_present():
+    ragged = rows.copy()
+    ragged[1, :4] = ragged[4, -4:] = ragged[5, 2:] = np.nan
+    with pytest.warns(jm.AnalysisWarning, match="1 of 6 rows.*Row 5: Too few"):
+        batch = jm.fit_batch(3 * ragged, v, X, penalty=partial(shrinking, rate=0.3))
+    kept = ~np.isnan(ragged)
+    expected = [shrunk(0.3, 3 * rows[i, kept[i]], v[kept[i]], X[kept[i]]) for i in range(5)]
+    assert_allclose(batch.tau2, [*expected, np.nan], rtol=1e-6)
+
+
+@pytest.mark.parametrize("bind", [partial, Partial])
+def test_new_hyperparameters_compile_nothing(bind, compilations):
+    def both(rate):
+        penalty = bind(shrinking, rate=rate)
+        return jm.fit(y, v, X, penalty=penalty).tau2, *jm.fit_batch([y], v, X, penalty=penalty).tau2
+
+    both(0.1)
+    compilations.clear()
+    for rate in (0.2, 0.4):
+        assert_allclose(both(rate), shrunk(rate), rtol=1e-6)
+    assert not compilations
+
+
+def test_a_changed_variable_is_read_again(compilations):
+    def penalty(tau2, v, X):
+        return shrinking(tau2, v, X, rate)
+
+    for rate in (0.1, 0.4):
+        compilations.clear()
+        assert_allclose(jm.fit(y, v, X, penalty=penalty).tau2, shrunk(rate), rtol=1e-6)
+    assert compilations  # a plain Python number is part of the program
+
+
+def test_a_fit_keeps_the_penalty_that_it_was_made_with():
+    rates = np.array([0.1, 0.1])
+    fit = jm.fit(y, v, X, penalty=lambda tau2, v, X: shrinking(tau2, v, X, rates).sum())
+    rates[0] = 0.5
+    expected = oracle.ratio(y, v, X, {1: 0.0}, partial(shrinking, rate=0.2))
+    assert_allclose(fit.test(1).statistic, expected, rtol=1e-9)
+    assert_allclose(fit.first_order_bias()["tau2"], expected_bias(fit.tau2, -0.2 * K), rtol=1e-9)
+    with pytest.raises(jm.InputError, match="has changed since the fit"):
+        fit.leave_one_out()
+
+
+def expected_bias(tau2, penalty_slope):
+    """{2·slope − tr(WH)} / tr W²."""
+    W = oracle.weights(tau2, v)
+    leverage = np.trace(W @ X @ oracle.covariance(tau2, v, X) @ X.T @ W)
+    return (2 * penalty_slope - leverage) / np.trace(W @ W)
+
+
+def test_mpl_removes_the_first_order_bias_of_ml():
+    ml = jm.fit(y, v, X, "ml")
+    assert_allclose(ml.first_order_bias(), [0, 0, expected_bias(ml.tau2, 0)], 1e-9, atol=1e-14)
+    assert_allclose(jm.fit(y, v, X).first_order_bias(), 0, atol=1e-14)
+
+
+def test_ridge_matches_brute_force():
+    fit, best = jm.fit(y, v, X, penalty=ridge), oracle.maximise(y, v, X, oracle.ml, ridge=5)
+    assert_allclose([fit.tau2, *fit.beta], [best.tau2, *best.beta], rtol=1e-6)
+    expected = oracle.ratio(y, v, X, {0: 0.1}, oracle.ml, ridge=5)
+    assert_allclose(fit.test(0, 0.1).statistic, expected, rtol=1e-8)
+    lower, upper = fit.confint().loc["x1"]
+    ratios = [oracle.ratio(y, v, X, {1: limit}, oracle.ml, ridge=5) for limit in (lower, upper)]
+    assert lower < fit.beta["x1"] < upper
+    assert_allclose(ratios, stats.chi2.ppf(0.95, 1), rtol=1e-8)
+    assert_allclose(fit.first_order_bias().iloc[:2], -5 * fit.cov @ fit.beta, rtol=1e-9)
+
+
+@pytest.mark.xfail(raises=TypeError, strict=True, reason="lanewise cannot replay a vmapped loop")
+def test_ridge_in_a_batch():
+    batch = jm.fit_batch(rows, v, X, penalty=ridge)
+    expected = [oracle.maximise(row, v, X, oracle.ml, ridge=5).beta for row in rows]
+    assert_allclose(batch.beta, expected, rtol=1e-6)
+    expected = [oracle.ratio(row, v, X, {1: 0.0}, oracle.ml, ridge=5) for row in rows]
+    assert_allclose(batch.test(1).statistic, expected, rtol=1e-8)
+
+
+def test_what_does_not_apply_to_a_ridge_says_so():
+    fit = jm.fit(y, v, X, penalty=ridge)
+    with pytest.raises(jm.InputError, match="depends on beta"):
+        fit.test(1, statistic="calibrated")
+    with pytest.raises(jm.InputError, match="does not depend on beta"):
+        fit.profile("tau2")
+    with pytest.raises(jm.InputError, match="use lbfgs"):
+        jm.fit(y, v, X, penalty=ridge, solver="alternating")
+
+
+def family(tau2, v, X, linear, log, shift, constant):
+    return linear * tau2 + log * jnp.log(tau2 + shift) + constant
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"constant": np.nan}, "returns NaN at tau2"),
+        ({"shift": -0.01}, "returns NaN at tau2"),
+        ({"constant": -np.inf}, "is -inf at every tau2"),
+        ({"linear": 1.0}, "unbounded.*as tau2 grows"),
+        ({"log": K / 2}, "no maximum.*as tau2 grows"),
+        ({"log": -1.0, "shift": 0.0}, "unbounded.*as tau2 falls to 0"),
+    ],
+)
+def test_a_faulty_penalty_is_diagnosed(changes, message):
+    values = {"linear": 0.0, "log": 1.0, "shift": 1e-3, "constant": 0.0, **changes}
+    equal = np.full(K, 1e-3)
+    with pytest.raises(jm.InputError, match=message):
+        jm.fit(y, equal, X, penalty=partial(family, **values))
+
+
+def test_a_faulty_penalty_is_diagnosed_in_a_batch():
+    with pytest.raises(jm.InputError, match="unbounded"):
+        jm.fit_batch(rows, v, X, penalty=partial(shrinking, rate=-1.0))
+
+
+@pytest.mark.parametrize(
+    ("penalty", "message"),
+    [
+        (lambda tau2, v, X: tau2 / v, r"a scalar, not shape \(13,\)"),
+        (lambda tau2, v, X: None, "a scalar, not NoneType"),
+        (lambda tau2: -tau2, r"Write it as f\(tau2, v, X\)"),
+        (lambda tau2, v, X: np.log(tau2), "with jax.numpy"),
+        (lambda tau2, v, X: -tau2 if tau2 > 1 else 0.0, "jnp.where in place of if"),
+    ],
+)
+def test_a_penalty_that_cannot_be_traced_is_explained(penalty, message):
+    with pytest.raises(jm.InputError, match=message):
+        jm.fit(y, v, X, penalty=penalty)

@@ -43,7 +43,7 @@ def settings(x64: bool = True) -> Iterator[None]:
 def run(kernel: Callable[..., Any], *args: Any) -> Any:
     """`kernel(*args)` as NumPy arrays. Whatever is static must be part of the pytree structure."""
     leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with settings():
         with _looking_up:
             specialised = _specialised(kernel, structure, shapes)

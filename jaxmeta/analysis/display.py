@@ -15,7 +15,9 @@ from jaxmeta.inference.methods import METHODS
 from jaxmeta.inference.statistics import STATISTICS
 
 if TYPE_CHECKING:
+    from jaxmeta.analysis.results import TestResult
     from jaxmeta.analysis.summary import Summary
+    from jaxmeta.data import Scale
 
 WIDTH = 88
 
@@ -69,6 +71,8 @@ def _estimates(
         "se": "se",
         "lower": f"{percent(level)} lower",
         "upper": "upper",
+        "prediction_lower": "new study: lower",
+        "prediction_upper": "upper",
         "pvalue": _p_heading(alternative),
     }
     shown = [column for column in headings if column in frame]
@@ -98,9 +102,12 @@ def summary_blocks(summary: Summary) -> list[Block]:
         ]
         name = next(iter(summary.joint_tests.values())).name
         blocks.append(Table([f"factor as a whole ({name})", "statistic", "df", "p"], rows))
+    limits = f"{percent(level)} Q-profile interval {number(spread.lower)} to {number(spread.upper)}"
+    tau2 = f"τ² = {number(spread.tau2)} ({limits}), τ = {number(spread.tau2**0.5)}"
+    if summary.method == "fe":
+        tau2 = f"τ² is assumed to be 0. The data give it a {limits}."
     blocks.append(
-        f"τ² = {number(spread.tau2)} ({percent(level)} Q-profile interval "
-        f"{number(spread.lower)} to {number(spread.upper)}), τ = {number(spread.tau2**0.5)}\n"
+        f"{tau2}\n"
         f"I² = {spread.i2:.1f}%, H² = {spread.h2:.2f}, Q = {spread.q:.2f} on {spread.df:,.0f} df, "
         f"{p_clause(spread.pvalue)}"
     )
@@ -109,6 +116,22 @@ def summary_blocks(summary: Summary) -> list[Block]:
         count = len(summary.left_out)
         blocks.append(f"Left out, {count} stud{'y' if count == 1 else 'ies'}: {reasons}.")
     return [*blocks, *summary.notes]
+
+
+def test_blocks(test: TestResult) -> list[Block]:
+    nulls = ", ".join(f"{t} = {null:g}" for t, null in zip(test.terms, test.null, strict=True))
+    return [
+        f"Test of {nulls} ({STATISTICS[test.name].title}, {test.alternative}): statistic "
+        f"{number(test.statistic)} on {test.df} df, {p_clause(test.pvalue)}"
+    ]
+
+
+def prediction_blocks(table: pd.DataFrame, level: float, scale: Scale) -> list[Block]:
+    """`Fit.predict`'s result, and the same transformed back."""
+    tables = {scale.name: table}
+    if scale.back is not None:
+        tables[scale.natural_name] = scale.back(table.drop(columns="se"))
+    return [_estimates(rows, f"predicted {name}", level) for name, rows in tables.items()]
 
 
 def comparison_blocks(comparison: pd.DataFrame) -> list[Block]:

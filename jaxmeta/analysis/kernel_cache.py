@@ -30,7 +30,7 @@ def cache_in(folder: Path) -> None:
     except OSError:
         return
     _folder = folder / "traced"
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

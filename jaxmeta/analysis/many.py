@@ -175,7 +175,9 @@ def _in_parallel(function: Callable[[Any], Any], jobs: list[Any]) -> Iterator[An
 
 @cache
 def _over_rows(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    def batched(chunk: Chunk, estimator: Estimator, fits: Solution | None, args: Any) -> Any:
+    def batched(
+        chunk: tuple[Array, Array, Array], estimator: Estimator, fits: Solution | None, args: Any
+    ) -> Any:
         def one(y: Array, v: Array, X: Array, fit: Solution | None) -> Any:
             return kernel(Dataset.without_nan(y, v, X), estimator, fit, *args)
 

@@ -66,7 +66,9 @@ def _over_subsets(
     limits, spread = batch.confint(level, name), batch.heterogeneity(level)
     notes = np.where(limits.gap, "The confidence set has a gap.", "").astype(object)
     for step in np.flatnonzero(~batch.converged).tolist():
-        notes[step] = rows.fault(step) or "No maximum was found."
+        # Only the cause: the cure that follows it is meant for the whole table.
+        cause = (rows.fault(step) or "No maximum was found.").split(". ")[0]
+        notes[step] = f"{cause.rstrip('.')}."
     columns = {
         "k": np.array([subsets(step).sum() for step in steps[:, None, None]])[:, None],
         "estimate": batch.beta,

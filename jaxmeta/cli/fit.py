@@ -14,6 +14,7 @@ from jaxmeta.analysis.summary import records, strict
 from jaxmeta.cli.parser import table_keywords
 from jaxmeta.cli.resources import load_function, use_cache
 from jaxmeta.data import write_csv
+from jaxmeta.data.writing import destination
 from jaxmeta.errors import InputError
 
 # A further analysis: its key in the JSON, its value there, and how it is shown as text.
@@ -24,7 +25,7 @@ def run(args: Namespace) -> int:
     if args.null and not args.test:
         raise InputError("--null gives the values for --test. Name the terms with --test.")
     for output in filter(None, (args.csv, args.report)):
-        if Path(output).exists() and Path(args.file).exists() and Path(output).samefile(args.file):
+        if destination(output) == Path(args.file).resolve():
             raise InputError(f"{output} is the input file. Write the results to another.")
     use_cache()
     penalty = load_function(args.penalty)
@@ -57,7 +58,7 @@ def run(args: Namespace) -> int:
     return 0
 
 
-def _sections(fit: Fit, args: Namespace, simulating: dict[str, int]) -> Iterator[Section]:
+def _sections(fit: Fit, args: Namespace, simulating: dict[str, Any]) -> Iterator[Section]:
     level, statistic = args.level, args.statistic
     if args.test:
         test = fit.test(args.test, args.null or 0.0, statistic, args.alternative, **simulating)

@@ -12,6 +12,7 @@ from jaxmeta.analysis.summary import strict
 from jaxmeta.cli.parser import table_keywords
 from jaxmeta.cli.resources import cluster, load_function, use_cache
 from jaxmeta.data import write_csv
+from jaxmeta.data.writing import destination
 from jaxmeta.errors import InputError
 from jaxmeta.simulation import simulate
 
@@ -20,6 +21,8 @@ SHOWN = ("coverage", "coverage_error", "power", "width_median", "tau2_bias", "ta
 
 
 def run(args: Namespace) -> int:
+    if args.csv:
+        destination(args.csv)
     use_cache()
     if args.from_fit:
         design = fit_table(args.from_fit, method=args.method, **table_keywords(args))
@@ -40,7 +43,6 @@ def run(args: Namespace) -> int:
             client=client,
             **{name: getattr(args, name) for name in PASSED_ON},
         )
-    # Printed first, so that a file that cannot be written does not lose the run.
     print(json.dumps(strict(table.to_dict("records")), indent=2) if args.json else _as_text(table))
     if args.csv:
         write_csv(table, args.csv)

@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 from jaxtyping import Array
 
 from jaxmeta.core.factorisations import REPLACEMENTS
+
+Equation = Any  # of a jaxpr; JAX's own annotation hides the shapes of its variables
 
 # Past this many outputs, a contraction is faster as a matrix product than as products and sums.
 MAX_ELEMENTWISE_CONTRACTION = 36
@@ -72,7 +74,7 @@ def _replay(program: Any, args: Sequence[Lanes], width: int) -> list[Lanes]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Lanes]:
+def _apply(eqn: Equation, args: list[Lanes], width: int) -> list[Lanes]:
     name = eqn.primitive.name
     if name in _CALLS:
         return _replay(eqn.params[_CALLS[name]], args, width)
@@ -90,38 +92,38 @@ def _apply(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Lanes]:
     return [Lanes(result, True) for result in rule(eqn, args, width)]
 
 
-def _bind(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
+def _bind(eqn: Equation, *arrays: Any) -> list[Array]:
     results = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
     return results if eqn.primitive.multiple_results else [results]
 
 
-def _through_vmap(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
+def _through_vmap(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     axes = tuple(-1 if arg.batched else None for arg in args)
     return jax.vmap(lambda *xs: _bind(eqn, *xs), axes, -1)(*(arg.array for arg in args))
 
 
-def _elementwise(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
+def _elementwise(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     shape = eqn.outvars[0].aval.shape
     return _bind(eqn, *(arg.spread(shape, width) for arg in args))
 
 
-def _broadcast(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
+def _broadcast(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
     return [lax.broadcast_in_dim(args[0].array, (*shape, width), (*axes, len(shape)))]
 
 
-def _transpose(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
+def _transpose(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     order = eqn.params["permutation"]
     return [lax.transpose(args[0].array, (*order, len(order)))]
 
 
-def _reshape(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
+def _reshape(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     if eqn.params["dimensions"] is not None:
         return _through_vmap(eqn, args, width)
     return [lax.reshape(args[0].array, (*eqn.params["new_sizes"], width))]
 
 
-def _contract(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
+def _contract(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     output = eqn.outvars[0].aval
     if math.prod(output.shape) > MAX_ELEMENTWISE_CONTRACTION:
         return _through_vmap(eqn, args, width)
@@ -141,7 +143,7 @@ def _contract(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
     return [(factors[0] * factors[1]).sum(range(len(summed[0])), dtype=output.dtype)]
 
 
-def _map(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
+def _map(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     """A `lax.map`; a scan that carries a state goes through `vmap`."""
     body = eqn.params["jaxpr"]
 
@@ -159,21 +161,24 @@ def _map(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
     return lax.map(step, [arg.array for arg in args[fixed:]])
 
 
-def _while(eqn: JaxprEqn, args: list[Lanes], width: int) -> list[Array]:
+def _while(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     """Run until every lane has finished; a finished lane keeps its state."""
     split = eqn.params["cond_nconsts"]
     end = split + eqn.params["body_nconsts"]
 
     def running(state: list[Array]) -> Array:
         inputs = args[:split] + [Lanes(array, True) for array in state]
-        return _replay(eqn.params["cond_jaxpr"], inputs, width)[0].spread((), width)
+        (going,) = _replay(eqn.params["cond_jaxpr"], inputs, width)
+        return going.spread(going.shape, width)  # not a scalar in a loop that was vmapped
 
     def step(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         active, state = carry
         inputs = args[split:end] + [Lanes(array, True) for array in state]
         updates = _replay(eqn.params["body_jaxpr"], inputs, width)
         state = [
-            jnp.where(active, new.spread(new.shape, width), old)
+            jnp.where(
+                Lanes(active, True).spread(new.shape, width), new.spread(new.shape, width), old
+            )
             for new, old in zip(updates, state, strict=True)
         ]
         return running(state), state

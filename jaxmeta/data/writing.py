@@ -3,7 +3,9 @@
 import io
 import os
 import re
+import shutil
 import uuid
+from contextlib import suppress
 from numbers import Number
 from pathlib import Path
 from typing import IO, Any
@@ -43,26 +45,39 @@ def write_csv(frame: pd.DataFrame, path_or_file: str | os.PathLike[str] | IO[Any
         path_or_file.write(text if isinstance(path_or_file, io.TextIOBase) else text.encode())
 
 
+def destination(path: str | os.PathLike[str]) -> Path:
+    """The file that `path` leads to. Checked first, so that a slip does not cost the analysis."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file's name, such as 'report.html', not {path!r}.")
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise InputError(
+            f"Cannot write {str(path)!r}: it is a folder or a device. Give a file's name."
+        )
+    if not os.path.isdir(target.parent):
+        raise InputError(
+            f"Cannot write {str(path)!r}: its folder does not exist. Create it, or choose another."
+        )
+    return target
+
+
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Whenever the process is killed, the file is either whole or as it was."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    temporary = target.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
+    target = destination(path)
+    draft = target.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
     try:
-        if Path(path).exists() and not Path(path).is_file():  # a pipe or a device is not replaced
-            Path(path).write_bytes(content)
-            return
-        try:
-            with open(temporary, "xb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(temporary, target)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except BrokenPipeError:
-        raise
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
     except OSError as error:
         raise InputError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _defused_column(cells: pd.Series) -> pd.Series:

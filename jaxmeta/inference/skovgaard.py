@@ -10,11 +10,10 @@ from jaxmeta.inference.distributions import chi2_tail
 from jaxmeta.inference.likelihood_ratio import ratio
 from jaxmeta.inference.question import Contrast, Hypothesis, Outcome, Question, Test
 
-# The correction log(u/r)/r is phased in linearly between two values of |r|. After an interior fit
-# it is only 0/0 at r = 0. When τ̂² = 0, u/r does not tend to 1 and it has a pole there, which
-# would reject the estimate itself; r* is then r until |r| is nearly ½.
-INTERIOR_BRIDGE = (0.005, 0.05)
-BOUNDARY_BRIDGE = (0.475, 0.5)
+# The correction log(u/r)/r is 0/0 at r = 0. When τ̂² is at or near 0, u/r does not tend to 1 and it
+# has a pole there, which would reject the estimate itself. So below the first of these values of
+# |r| it is kept within ±|r|, or dropped if τ̂² = 0; it is fully restored by the second.
+BRIDGE = (0.475, 0.5)
 
 
 def skovgaard(question: Question) -> Test:
@@ -26,12 +25,11 @@ def skovgaard(question: Question) -> Test:
         log_u = tiled(_log_u)(
             question.data, question.contrast, hypothesis.null, fit.tau2, hypothesis.fit(ml).tau2
         )
-        start, end = (
-            jnp.where(fit.tau2 > 0, *ends)
-            for ends in zip(INTERIOR_BRIDGE, BOUNDARY_BRIDGE, strict=True)
-        )
-        share = jnp.minimum((size - start) / (end - start), 1.0)
-        correction = jnp.where(share > 0, share * (log_u - jnp.log(size)) / size, 0.0)
+        full = (log_u - jnp.log(size)) / size
+        limit = jnp.where(fit.tau2 > 0, size, 0.0)
+        bridged = jnp.where(limit > 0, jnp.clip(full, -limit, limit), 0.0)
+        share = jnp.minimum((size - BRIDGE[0]) / (BRIDGE[1] - BRIDGE[0]), 1.0)
+        correction = jnp.where(share > 0, share * full + (1 - share) * bridged, bridged)
         r_star = jnp.sign(hypothesis.shortfall(fit)[0]) * (size + correction)
         return Outcome(r_star, chi2_tail(r_star**2, 1), r_star)
 

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.options import DEFAULT_DRAWS
 from jaxmeta.analysis.prediction import is_mean_only
+from jaxmeta.data.writing import destination, write_atomically
 from jaxmeta.report import markup
 from jaxmeta.report.drawing.subject import require_fit
-from jaxmeta.report.saving import destination, write_atomically
 from jaxmeta.report.sections import Sections
 
 # With more studies, resampling them all takes longer than the rest of the report.
@@ -72,7 +72,7 @@ def write_report(
     kind = "Meta-analysis" if is_mean_only(fit) else "Meta-regression"
     heading = f"{kind} of {summary.k:,} studies" if title is None else str(title)
     filled = {name: pieces for name, pieces in contents.items() if pieces}
-    write_atomically(target, markup.document(heading, filled))
+    write_atomically(target, markup.document(heading, filled).encode(errors="replace"))
     return target
 
 

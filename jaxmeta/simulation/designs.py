@@ -72,10 +72,15 @@ def log_odds(
 
 
 def under_model(
-    mean: Vector, v: Vector, X: Float[Array, "K p"], key: PRNGKeyArray, k: int, tau2: Scalar
-) -> tuple[Vector, Vector, Float[Array, "K p"]]:
+    mean: Float[np.ndarray, " K"],
+    v: Float[np.ndarray, " K"],
+    X: Float[np.ndarray, "K p"],
+    key: PRNGKeyArray,
+    k: int,
+    tau2: Scalar,
+) -> tuple[Vector, Float[np.ndarray, " K"], Float[np.ndarray, "K p"]]:
     """New effects for the studies of a fitted model."""
-    return mean + _normals(key, k) * jnp.sqrt(v + tau2), v, X
+    return _normals(key, k) * jnp.sqrt(tau2 + v) + mean, v, X
 
 
 def _normals(key: PRNGKeyArray, k: int) -> Vector:

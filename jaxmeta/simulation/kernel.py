@@ -70,9 +70,9 @@ def analyse(
         return _findings(drawn, procedures, target, keys)
 
     if any(STATISTICS[procedure.statistic].shares_draws for procedure in procedures):
-        blocks = jax.tree.map(lambda a: a.reshape(-1, BLOCK, *a.shape[1:]), (indices, drawn))
+        index, data = jax.tree.map(lambda a: a.reshape(-1, BLOCK, *a.shape[1:]), (indices, drawn))
         over_blocks = jax.vmap(jax.vmap(replicate, (0, 0, None)))
-        findings = jax.tree.map(jnp.ravel, over_blocks(*blocks, indices[::BLOCK] // BLOCK))
+        findings = jax.tree.map(jnp.ravel, over_blocks(index, data, index[:, 0] // BLOCK))
     else:
         findings = jax.vmap(replicate)(indices, drawn, indices)
     tallies = [_tally(found, indices < stop, target) for found in findings]

@@ -33,8 +33,9 @@ def _estimates(plan: Plan, cell: Cell, tally: Tally) -> dict[str, Estimate]:
         found["power"] = _share(tally.rejected, n)
     if plan.width:
         centre = plan.width_centre(cell)
+        widths, squares = tally.width_sums
         unbounded = tally.width_bins[-1] > 0
-        found["width_mean"] = (np.inf, np.inf) if unbounded else _mean(*tally.width_sums, n, centre)
+        found["width_mean"] = (np.inf, np.inf) if unbounded else _mean(widths, squares, n, centre)
         found["width_median"] = _median(tally.width_bins, centre)
     errors, squares, fourths = tally.tau2_sums
     mse, mse_error = _mean(squares, fourths, n, unit**2)

@@ -124,7 +124,6 @@ def test_ridge_matches_brute_force():
     assert_allclose(fit.first_order_bias().iloc[:2], -5 * fit.cov @ fit.beta, rtol=1e-9)
 
 
-@pytest.mark.xfail(raises=TypeError, strict=True, reason="lanewise cannot replay a vmapped loop")
 def test_ridge_in_a_batch():
     batch = jm.fit_batch(rows, v, X, penalty=ridge)
     expected = [oracle.maximise(row, v, X, oracle.ml, ridge=5).beta for row in rows]

@@ -28,10 +28,13 @@ def triangular_solves(A, b):
 
 
 FUNCTIONS = {
-    "broadcasts": lambda A, b: jnp.where(A > b, A * b[:, None], 2.0).T.reshape(-1)[::2],
+    "broadcasts": lambda A, b: jnp.where(b < A, A * b[:, None], 2.0).T.reshape(-1)[::2],
     "contractions": lambda A, b: (A @ b, b @ A, b @ b, jnp.einsum("ij,ij->j", A, A), A.T @ A),
     "indexing": lambda A, b: (A[jnp.argmax(b)], jnp.sort(b), b.at[0].add(A[0, 0]), jnp.trace(A)),
     "while": lambda A, b: lax.while_loop(lambda x: x < 50, lambda x: x * (2 + b[0] ** 2), 1.0),
+    "vmapped while": lambda A, b: jax.vmap(
+        lambda row: lax.while_loop(lambda x: x @ x < 50, lambda x: 2 * x, row)
+    )(A),
     "map": lambda A, b: lax.map(lambda row: row @ b, A),
     "scan": lambda A, b: lax.scan(lambda total, row: (total + row @ b, total), 0.0, A),
     "scan output only": lambda A, b: lax.scan(lambda t, row: (t + row @ b, t), b[0], A)[1],

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import jaxmeta as jm
-from jaxmeta.report import markup, saving
+from jaxmeta.data.writing import write_atomically
+from jaxmeta.report import markup
 from jaxmeta.report.paragraph import methods_paragraph
 from jaxmeta.report.sections import Sections
 
@@ -161,7 +162,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
     path.write_text("old")
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(jm.InputError, match="No space left"):
-        saving.write_atomically(path, "new")
+        write_atomically(path, b"new")
     assert path.read_text() == "old" and os.listdir(tmp_path) == ["report.html"]
 
 

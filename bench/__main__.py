@@ -1,0 +1,47 @@
+"""Run the benchmarks: `python -m bench [SECTION ...]`, with nothing else running."""
+
+import argparse
+import platform
+import sys
+
+import jax
+
+from bench import accuracy, batches, peers, processes
+from bench.common import Row
+from jaxmeta.analysis.many import cores
+
+SECTIONS = {
+    "batch": batches.against_pymare,
+    "ceiling": peers.ceiling,
+    "metafor": peers.metafor,
+    "intervals": batches.intervals,
+    "penalty": batches.own_penalty,
+    "scaling": batches.scaling,
+    "simulation": batches.simulation,
+    "startup": processes.startup,
+    "memory": processes.memory,
+    "global": accuracy.global_maximum,
+    "float32": accuracy.single_precision,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}")
+    print(f"Python {platform.python_version()}, jax {jax.__version__}, {cores()} cores\n")
+    missed: list[Row] = []
+    for name in names:
+        print(f"## {name}")
+        for row in SECTIONS[name]():
+            print(row, flush=True)
+            missed += [row] if row.met is False else []
+        print()
+    print(f"{len(missed)} targets missed")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

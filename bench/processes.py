@@ -1,0 +1,76 @@
+"""What only a fresh process can show: time to the first result, and peak memory."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from importlib.resources import files
+
+from bench.batches import SIX_METHODS
+from bench.common import Row, once
+
+# Compiling has a peak of its own, which would hide any growth. So the script warms up, clears the
+# kernel's high-water mark and runs; it prints the peak of the whole process, and that of the run.
+MEMORY_SCRIPT = """
+import re, numpy as np, jaxmeta as jm
+def peak(): return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
+{setup}
+run(20_000)
+compiling = peak()
+open("/proc/self/clear_refs", "w").write("5")
+before = peak()
+run({n})
+print(max(compiling, peak()), peak() - before)
+"""
+SIMULATE = f"run = lambda n: jm.simulate('brockwell-gordon', 10, 0.03, {SIX_METHODS}, n)"
+FIT_BATCH = """
+y = np.random.default_rng(0).normal(size=(5_000_000, 10))
+run = lambda n: jm.fit_batch(y[:n], np.linspace(0.1, 1, 10))
+"""
+
+
+def startup() -> Iterator[Row]:
+    meat = str(files("jaxmeta.data") / "examples" / "meat.csv")
+    options = ["--effect", "log_rr", "--variance", "variance", "--moderators", "processed"]
+    fit = ["-m", "jaxmeta", "fit", meat, *options]
+    with tempfile.TemporaryDirectory() as cache:
+
+        def seconds(*arguments: str) -> float:
+            environment = os.environ | {"JAXMETA_CACHE": cache}
+            return once(
+                partial(subprocess.check_output, [sys.executable, *arguments], env=environment)
+            )[0]
+
+        cold = seconds(*fit)
+        pairs = [(seconds(*fit), seconds("-c", "import jax, pandas")) for _ in range(7)]
+        cached, imports = map(statistics.median, zip(*pairs, strict=True))
+        yield Row("jaxmeta --help", f"{seconds('-m', 'jaxmeta', '--help'):.2f} s")
+        result = f"cold {cold:.1f} s, cached {cached:.2f} s, {cached / imports:.2f}× the imports"
+        yield Row("jaxmeta fit on the meat data", result, "≤ 2×", cached <= 2 * imports)
+        cold, cached = (seconds(*fit, "--compare") for _ in range(2))
+        yield Row("the same with --compare", f"cold {cold:.1f} s, cached {cached:.2f} s")
+
+
+def memory() -> Iterator[Row]:
+    if not os.path.exists("/proc/self/clear_refs"):
+        yield Row("memory", "skipped: it needs Linux")
+        return
+
+    def megabytes(setup: str, n: int) -> list[float]:
+        script = MEMORY_SCRIPT.format(setup=setup, n=n)
+        return list(map(float, subprocess.check_output([sys.executable, "-c", script]).split()))
+
+    (small, small_run), (large, large_run) = (megabytes(SIMULATE, n) for n in (10**6, 10**7))
+    result = (
+        f"peak {small:.0f} and {large:.0f} MB, {large / small - 1:+.1%}; after compiling, the runs "
+        f"added {small_run:.0f} and {large_run:.0f} MB"
+    )
+    yield Row("simulate, 1 and 10 million replicates", result, "within 10%", large <= 1.1 * small)
+    for n in (500_000, 5_000_000):
+        _, added = megabytes(FIT_BATCH, n)
+        yield Row(
+            f"fit_batch, N = {n:,}", f"added {added:.0f} MB, {added * 2**20 / n:.0f} bytes a row"
+        )

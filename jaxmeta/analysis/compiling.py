@@ -13,13 +13,11 @@ import numpy as np
 from jaxmeta.analysis.kernel_cache import recalled
 from jaxmeta.core.tracing import Program
 
-# The kernels are many small loops over tiles. XLA's library of large reductions and its newer loop
-# emitters only add overhead and compile time to those, and wide vectors pay.
-CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
+# The kernels are many small loops over tiles. Wide vectors pay there, and handing each sum to XLA's
+# library of large reductions does not.
+CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+# For one small data set, optimising the code takes seconds and saves milliseconds.
+LIGHT_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 MAX_KERNELS = 256
 
 _looking_up = threading.Lock()
@@ -40,21 +38,27 @@ def settings(x64: bool = True) -> Iterator[None]:
         yield
 
 
-def run(kernel: Callable[..., Any], *args: Any) -> Any:
-    """`kernel(*args)` as NumPy arrays. Whatever is static must be part of the pytree structure."""
+def run(kernel: Callable[..., Any], *args: Any, light: bool = False) -> Any:
+    """`kernel(*args)` as NumPy arrays. Whatever is static must be part of the pytree structure.
+
+    `light` says that there is so little work that compiling should be quick, not thorough.
+    """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with settings():
         with _looking_up:
-            specialised = _specialised(kernel, structure, shapes)
+            specialised = _specialised(kernel, structure, shapes, light)
         return jax.tree.map(np.asarray, specialised.executable()(*leaves))
 
 
 class _Specialised:
     """A kernel for one kind of arguments. Threads that need it wait for a single compilation."""
 
-    def __init__(self, kernel: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> None:
+    def __init__(
+        self, kernel: Callable[..., Any], structure: Any, shapes: tuple[Any, ...], light: bool
+    ) -> None:
         self._kernel, self._structure, self._shapes = kernel, structure, shapes
+        self._options = compiler_options(light)
         self._lock, self._executable = threading.Lock(), None
 
     def executable(self) -> Any:
@@ -68,7 +72,7 @@ class _Specialised:
 
         arguments = [jax.ShapeDtypeStruct(*shape) for shape in self._shapes]
         function = recalled(flat, self._identity(), arguments)
-        return jax.jit(function).lower(*arguments).compile(compiler_options())
+        return jax.jit(function).lower(*arguments).compile(self._options)
 
     def _identity(self) -> str | None:
         """The same in every process, or None if a user's function is among the arguments."""
@@ -81,7 +85,7 @@ _specialised = lru_cache(MAX_KERNELS)(_Specialised)
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(light: bool = False) -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
@@ -94,6 +98,7 @@ def compiler_options() -> dict[str, Any]:
             return False
         return True
 
-    if known(CPU_OPTIONS):
-        return CPU_OPTIONS
-    return {name: value for name, value in CPU_OPTIONS.items() if known({name: value})}
+    wanted = CPU_OPTIONS | LIGHT_OPTIONS if light else CPU_OPTIONS
+    if known(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if known({name: value})}

@@ -161,8 +161,9 @@ def _filled(array: np.ndarray, size: int, batched_ndim: int) -> np.ndarray:
 
 
 def _in_parallel(function: Callable[[Any], Any], jobs: list[Any]) -> Iterator[Any]:
-    """`map`, on a thread a core, with few results waiting at any time."""
-    workers = cores()
+    """`map`, with few results waiting at any time."""
+    # With only one thread a core, XLA hands a kernel's small steps to idle threads, at a loss.
+    workers = 2 * cores()
     with ThreadPoolExecutor(workers) as pool:
         pending = [pool.submit(function, job) for job in jobs[: 2 * workers]]
         for position in range(len(jobs)):

@@ -71,7 +71,7 @@ def check_penalty(data: Dataset, estimator: Estimator, failed: bool) -> None:
         return
     if not failed and penalties.is_built_in(estimator.penalty):
         return
-    tau2, objective = run(_probe, data, estimator)
+    tau2, objective = run(_probe, data, estimator, light=True)
     undefined = np.isnan(objective) & (True if failed else PLAUSIBLE & (tau2 > 0))
     if not np.isfinite(tau2).all():
         return

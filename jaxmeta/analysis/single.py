@@ -16,6 +16,8 @@ from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.estimators import Estimator
 
 SMALLEST_PADDED_SIZE = 16
+# Up to this many entries of X, waiting for the compiler costs more than slow code does.
+MAX_LIGHT_ENTRIES = 1024
 
 
 def padded_size(k: int) -> int:
@@ -38,7 +40,8 @@ class Single:
         )
         self.data = Dataset._make(padded)
         self.traced = for_shape(estimator, k + absent, p)
-        self.solution: Solution = run(kernels.fit, self.data, self.traced, None)
+        self.light = self.data.X.size <= MAX_LIGHT_ENTRIES
+        self.solution: Solution = run(kernels.fit, self.data, self.traced, None, light=self.light)
         check_penalty(self.data, self.traced, failed=not self.solution.converged)
         if not self.solution.converged:
             raise InputError(_why_no_maximum(estimator))
@@ -49,8 +52,10 @@ class Single:
     def run(
         self, kernel: Callable[..., Any], *args: Any, rows: Any = None, slow: bool = False
     ) -> Any:
-        """`kernel(data, estimator, fit, *args)`. The keywords matter only to a batch."""
-        return run(kernel, self.data, self.traced, self.solution, *args)
+        """`kernel(data, estimator, fit, *args)`. `rows` matters only to a batch."""
+        return run(
+            kernel, self.data, self.traced, self.solution, *args, light=self.light and not slow
+        )
 
 
 def _why_no_maximum(estimator: Estimator) -> str:

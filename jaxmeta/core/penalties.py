@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmeta.core.arithmetic import reciprocal
 from jaxmeta.core.least_squares import orthogonalise
 
 Penalty = Callable[..., Float[Array, ""]]
@@ -18,14 +19,14 @@ def ml(tau2: Float[Array, ""], v: Float[Array, " K"], X: Float[Array, "K p"]) ->
 
 def mpl(tau2: Float[Array, ""], v: Float[Array, " K"], X: Float[Array, "K p"]) -> Float[Array, ""]:
     """−½ log|XᵀWX|, which removes the first-order mean bias of τ̂² (Kosmidis, Guolo and Varin)."""
-    return -0.5 * orthogonalise(X, 1 / (v + tau2)).logdet()
+    return -0.5 * orthogonalise(X, reciprocal(v + tau2)).logdet()
 
 
 def median(
     tau2: Float[Array, ""], v: Float[Array, " K"], X: Float[Array, "K p"]
 ) -> Float[Array, ""]:
     """−½ log|XᵀWX| − ⅙ log tr W², which reduces median bias (Kyriakou, Kosmidis and Sartori)."""
-    w = 1 / (v + tau2)
+    w = reciprocal(v + tau2)
     return mpl(tau2, v, X) - jnp.log(jnp.sum(w * w)) / 6
 
 

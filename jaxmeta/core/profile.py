@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmeta.core.arithmetic import sum_of_logs
 from jaxmeta.core.least_squares import orthogonalise
 from jaxmeta.core.penalties import Penalty
 
@@ -37,8 +38,8 @@ class Profile(NamedTuple):
         """ℓ(β̂(τ²), τ²) + penalty."""
         w = 1 / (self.v + tau2)
         _, residuals = orthogonalise(self.design, w).project(self.y)
-        log_w = jnp.log(jnp.where(self.present, w, 1.0))
-        return 0.5 * jnp.sum(log_w - w * residuals**2) + self.penalty(tau2, self.v, self.X)
+        loglik = (sum_of_logs(jnp.where(self.present, w, 1.0)) - jnp.sum(w * residuals**2)) / 2
+        return loglik + self.penalty(tau2, self.v, self.X)
 
     def forces(self, tau2: Scalar) -> tuple[Scalar, Scalar]:
         """Two positive terms, pushing τ² up and down, whose difference is twice the slope."""

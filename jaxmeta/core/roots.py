@@ -34,12 +34,14 @@ def find_root(
     negative: Point,
     scale: Scalar,
     skip: Bool[Array, ""] | bool = False,
+    third: Point | None = None,
 ) -> Scalar:
     """A zero or a jump of `function` between a point where it is > 0 and one where it is ≤ 0.
 
     Stops at a step below √ε·(|x| + scale); convergence is superlinear, so the error is far less.
     Returns NaN if the function does. With `skip` the result is arbitrary and costs nothing, so that
-    a data set without a bracket does not hold up its batch.
+    a data set without a bracket does not hold up its batch. A `third` point, from outside the
+    bracket, improves the first guess.
     """
     precision = float(jnp.finfo(positive.x.dtype).eps) ** 0.5
     negligible = precision * jnp.minimum(positive.f, -negative.f)
@@ -75,6 +77,9 @@ def find_root(
 
     width = negative.x - positive.x
     share = positive.f / (positive.f - negative.f)
+    if third is not None:
+        curved = _moves(positive, negative, third)[1] / width
+        share = jnp.where((curved > 0) & (curved < 1), curved, share)
     first = positive.x + width * jnp.where((share > 0) & (share < 1), share, 0.5)
     start = _State(
         negative,

@@ -25,6 +25,7 @@ THIRD_DERIVATIVE_BOUND = 1.1
 # it changes g by less than 1e-6.
 MAX_SPACING = 1.25
 MIN_SPACING = 1 / 64
+NARROWING = 3
 MAX_WINDOWS = 2000
 # The highest maxima are kept, since a confidence set can have a separate piece around each.
 PEAKS = 3
@@ -90,13 +91,13 @@ def all_maxima(profile: Profile) -> Peaks:
 
         start = jnp.where(accepted, window.end, march.start)
         widened = jnp.minimum(2 * march.spacing, _spacing(start, jnp.maximum(end, 4 * start)))
-        spacing = jnp.where(accepted, widened, jnp.maximum(march.spacing / 3, MIN_SPACING))
+        spacing = jnp.where(accepted, widened, jnp.maximum(march.spacing / NARROWING, MIN_SPACING))
         done = accepted & (start >= end) & ~window.rises_at_end
         return _March(start, spacing, peaks, values, done, failed, march.windows + 1)
 
     one, no = jnp.ones_like(end), jnp.asarray(False)
     nothing = jnp.full(PEAKS, -jnp.inf, end.dtype)
-    start = _March(one, _spacing(one, end), nothing, nothing, no, no, jnp.int32(0))
+    start = _March(one, _spacing(one, end) / NARROWING, nothing, nothing, no, no, jnp.int32(0))
     march = lax.while_loop(lambda m: ~(m.done | m.failed) & (m.windows < MAX_WINDOWS), step, start)
     peaks = jnp.where(march.values > -jnp.inf, march.peaks, march.peaks[0])
     return jnp.where(march.done & ~march.failed, peaks, jnp.nan)
@@ -157,7 +158,10 @@ def _scan(profile: Profile, start: Scalar, spacing: Scalar) -> _Window:
     def point(at: Int[Array, ""]) -> Point:
         return Point(*(jnp.where(index == at, array, 0.0).sum() for array in (tau2, excesses)))
 
-    root = find_root(excess, point(cell), point(cell + 1), smallest / 1024, ~crosses.any())
+    neighbour = point(jnp.where(cell > 0, cell - 1, 2))
+    root = find_root(
+        excess, point(cell), point(cell + 1), smallest / 1024, ~crosses.any(), neighbour
+    )
     failed = jnp.isnan(excesses).any() | jnp.isnan(root)
     return _Window(root, crosses.sum(), proved, rising[0], rising[-1], failed, grid[-1])
 

@@ -13,11 +13,11 @@ from jaxtyping import Array
 from jaxmeta.core.lanes import Lanes, lanewise
 
 # A CPU tile is sized to stay in cache. An accelerator wants the whole batch at once.
-MAX_CPU_LANES = 128
+MAX_CPU_LANES = 256
 MIN_CPU_LANES = 16
 CPU_TILE_ELEMENTS = 8192
 # Few data sets need the second pass, and each waits for the slowest in its tile.
-SECOND_PASS_NARROWING = 4
+SECOND_PASS_NARROWING = 8
 
 Flat = Callable[..., Any]
 
@@ -94,19 +94,27 @@ def _on_tile(function: Flat, args: Sequence[Lanes], tile: Sequence[Array | None]
 
 
 def _map_tiles(function: Flat, args: Sequence[Lanes], size: int, width: int) -> Any:
-    count = -(-size // width)
+    def load(start: Array | int) -> list[Array | None]:
+        rows = [
+            lax.dynamic_slice_in_dim(a.array, start, width) if a.batched else None for a in args
+        ]
+        return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), rows)
 
-    def split(array: Array) -> Array:
-        filler = jnp.repeat(array[-1:], count * width - size, axis=0)
-        tiles = jnp.concatenate([array, filler]).reshape(count, width, *array.shape[1:])
-        return jnp.moveaxis(tiles, 1, -1)
+    # Each tile is transposed a step ahead and carried over. Otherwise XLA would fuse the
+    # transposition into every sum that reads the tile, and repeat it there.
+    def step(tile: list[Array | None], following: Array) -> tuple[list[Array | None], Any]:
+        results = _on_tile(function, args, tile)
+        return load(following), jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
+
+    # A last tile that would overhang starts earlier instead, and its repeated rows are dropped.
+    count, repeated = -(-size // width), -size % width
+    following = jnp.minimum(jnp.arange(1, count + 1) * width, size - width)
 
     def join(tiles: Array) -> Array:
-        return jnp.moveaxis(tiles, -1, 1).reshape(count * width, *tiles.shape[1:-1])[:size]
+        rows = tiles.reshape(count * width, *tiles.shape[2:])
+        return jnp.concatenate([rows[:-width], tiles[-1, repeated:]]) if repeated else rows
 
-    # Transposed outside the loop: inside it, XLA would repeat that work in every sum.
-    tiles = [split(arg.array) if arg.batched else None for arg in args]
-    return jax.tree.map(join, lax.map(lambda tile: _on_tile(function, args, tile), tiles))
+    return jax.tree.map(join, lax.scan(step, load(0), following)[1])
 
 
 def _redo(function: Flat, args: Sequence[Lanes], results: Any, wanted: Array, width: int) -> Any:

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
@@ -92,22 +93,27 @@ class Many:
             group, size, index = job
             chunk = self.rows.take(index)
             y, v, X = chunk if group.k == self.rows.k else compacted(chunk, group.k)
-            data = _filled(y, size, 2), _filled(v, size, 2), _filled(X, size, 3)
+            # A lone intercept is compiled in, which spares every sum its products with X.
+            design = None if X.shape[1:] == (1,) and (X == 1).all() else _filled(X, size, 3)
+            data = _filled(y, size, 2), _filled(v, size, 2), design
             its_fits = jax.tree.map(lambda array: _filled(array[index], size, array.ndim), fits)
             results = run(_over_rows(kernel), data, group.estimator, its_fits, args)
             return jax.tree.map(lambda array: array[: len(y)], results)
+
+        def allocate(like: np.ndarray) -> np.ndarray:
+            whole = np.empty((self.rows.size, *like.shape[1:]), like.dtype)
+            if wanted is not None or self.groups[0].members is not None:
+                whole.fill(_nothing(like))
+            return whole
 
         jobs = list(self._jobs(wanted, slow))
         results = None
         for (_, _, index), part in zip(jobs, _in_parallel(compute, jobs), strict=True):
             if results is None:
-                results = jax.tree.map(self._blank, part)
+                results = jax.tree.map(allocate, part)
             for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
                 whole[index] = piece
         return results
-
-    def _blank(self, like: np.ndarray) -> np.ndarray:
-        return np.full((self.rows.size, *like.shape[1:]), _nothing(like), like.dtype)
 
     def _jobs(
         self, wanted: Bool[np.ndarray, " N"] | None, slow: bool
@@ -177,14 +183,18 @@ def _in_parallel(function: Callable[[Any], Any], jobs: list[Any]) -> Iterator[An
 @cache
 def _over_rows(kernel: Callable[..., Any]) -> Callable[..., Any]:
     def batched(
-        chunk: tuple[Array, Array, Array], estimator: Estimator, fits: Solution | None, args: Any
+        chunk: tuple[Array, Array, Array | None],
+        estimator: Estimator,
+        fits: Solution | None,
+        args: Any,
     ) -> Any:
         def one(y: Array, v: Array, X: Array, fit: Solution | None) -> Any:
             return kernel(Dataset.without_nan(y, v, X), estimator, fit, *args)
 
-        _, v, X = chunk
+        y, v, given = chunk
+        X = jnp.ones((y.shape[1], 1)) if given is None else given
         axes = (0, 0 if v.ndim == 2 else None, 0 if X.ndim == 3 else None, 0)
-        return jax.vmap(one, axes)(*chunk, fits)
+        return jax.vmap(one, axes)(y, v, X, fits)
 
     batched.__qualname__ = f"batched {kernel.__qualname__}"  # its name in the kernel cache
     return batched

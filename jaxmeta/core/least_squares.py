@@ -4,9 +4,12 @@ The normal equations square the condition number. This does not, so the columns 
 centre and scale, and the weights any range.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxmeta.core.linalg import for_each_column
@@ -65,3 +68,21 @@ def orthogonalise(X: Float[Array, "K p"], w: Float[Array, " K"]) -> Basis:
 
     columns, transform = for_each_column(size - 1, step, (X, jnp.eye(size, dtype=X.dtype)))
     return Basis(columns, transform, jnp.sum(w[:, None] * columns * columns, axis=0), w)
+
+
+@jax.custom_jvp
+def gram_logdet(X: Float[Array, "K p"], w: Float[Array, " K"]) -> Float[Array, ""]:
+    """log|XᵀWX|, differentiated by Jacobi's formula and not step by step through the basis."""
+    return orthogonalise(X, w).logdet()
+
+
+@partial(gram_logdet.defjvp, symbolic_zeros=True)
+def _jacobi(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (X, w), (X_change, w_change) = primals, tangents
+    basis = orthogonalise(X, w)
+    changes = jnp.zeros_like(basis.norms)
+    if not isinstance(w_change, SymbolicZero):
+        changes += jnp.sum(w_change[:, None] * basis.columns * basis.columns, axis=0)
+    if not isinstance(X_change, SymbolicZero):
+        changes += 2 * jnp.sum(w[:, None] * basis.columns * (X_change @ basis.transform), axis=0)
+    return basis.logdet(), jnp.sum(changes / basis.norms)

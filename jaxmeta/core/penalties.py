@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmeta.core.arithmetic import reciprocal
-from jaxmeta.core.least_squares import orthogonalise
+from jaxmeta.core.least_squares import gram_logdet
 
 Penalty = Callable[..., Float[Array, ""]]
 
@@ -19,7 +19,7 @@ def ml(tau2: Float[Array, ""], v: Float[Array, " K"], X: Float[Array, "K p"]) ->
 
 def mpl(tau2: Float[Array, ""], v: Float[Array, " K"], X: Float[Array, "K p"]) -> Float[Array, ""]:
     """−½ log|XᵀWX|, which removes the first-order mean bias of τ̂² (Kosmidis, Guolo and Varin)."""
-    return -0.5 * orthogonalise(X, reciprocal(v + tau2)).logdet()
+    return -0.5 * gram_logdet(X, reciprocal(v + tau2))
 
 
 def median(

@@ -19,7 +19,7 @@ from jaxmeta.core.penalties import has_known_tail
 from jaxmeta.core.profile import Profile, Scalar
 from jaxmeta.core.roots import Point, find_root
 
-SCAN_POINTS = 10
+SCAN_POINTS = 9
 THIRD_DERIVATIVE_BOUND = 1.1
 # Spacings of a scan, in log(v_min + τ²). The narrowest is accepted without proof: what can hide in
 # it changes g by less than 1e-6.

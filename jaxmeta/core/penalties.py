@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from jaxmeta.core.arithmetic import reciprocal
 from jaxmeta.core.least_squares import gram_logdet
 
+__all__ = ["boundary_avoiding", "median", "ml", "mpl"]
+
 Penalty = Callable[..., Float[Array, ""]]
 
 

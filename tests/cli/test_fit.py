@@ -1,0 +1,93 @@
+import json
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+MEAT = "fit meat.csv --effect log_rr --variance variance --moderators processed"
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_the_case_study_as_the_demo_prints_it(jaxmeta):
+    status, out, err = jaxmeta(f"{MEAT} --alternative greater --compare")
+    assert (status, err) == (0, "")
+    for method, tau2, intercept, slope, pvalue in [
+        ("DerSimonian–Laird", "0.0057", 0.11, 0.10, "0.027"),
+        ("Skovgaard's r*", "0.0085", 0.10, 0.11, "0.073"),
+        ("Penalized likelihood ratio", "0.0118", 0.09, 0.11, "0.066"),
+    ]:
+        first, second = (row.split() for row in re.findall(f"^{re.escape(method)} (.*)", out, re.M))
+        assert (second[0], second[-1]) == (tau2, pvalue)
+        assert [round(float(row[1]), 2) for row in (first, second)] == [intercept, slope]
+
+
+def test_json_is_all_that_is_printed_even_with_a_warning(jaxmeta):
+    with open("meat.csv", "a") as file:
+        file.write("17,NR,0.1,1\n")
+    status, out, err = jaxmeta(f"{MEAT} --json --test processed --null -1e-1 --predict processed=1")
+    result = strict_json(out)
+    assert status == 0
+    assert err.startswith("jaxmeta: warning: Left out") and err.count("\n") == 1
+    assert round(result["tau2"], 4) == 0.0118
+    assert {"term", "estimate", "se", "lower", "upper", "pvalue"} <= set(result["coefficients"][1])
+    assert result["left_out"][0]["study"] == "17"
+    assert result["test"]["null"] == [-0.1]
+    total = sum(row["estimate"] for row in result["coefficients"])
+    assert result["predictions"][0]["estimate"] == pytest.approx(total)
+
+
+def test_bcg_from_counts_to_a_report(jaxmeta):
+    status, out, _ = jaxmeta(
+        "fit bcg.csv --measure RR --moderators ablat --report bcg.html --csv b.csv"
+    )
+    assert status == 0
+    # metafor: rma(measure = "RR", ai = tpos, bi = tneg, ci = cpos, di = cneg, mods = ~ablat)
+    for text in (out, Path("bcg.html").read_text()):
+        assert all(figure in text for figure in ("0.0763", "0.2515", "-0.0291", "0.0072"))
+    assert pd.read_csv("b.csv").estimate.round(4).tolist() == [0.2515, -0.0291]
+
+
+def test_further_analyses_as_text(jaxmeta):
+    options = "--method dl --leave-one-out --cumulative year --predict --test Intercept"
+    status, out, _ = jaxmeta(f"fit bcg.csv --measure RR {options}")
+    assert status == 0
+    for heading in ("Intercept, without", "Intercept, up to", "predicted risk ratio", "Test of"):
+        assert heading in out
+    # metafor's cumul ends at the whole fit.
+    assert re.search(r"^TPT Madras.* 13 +0\.3088 +-0\.7141", out, re.M)
+
+
+def test_a_penalty_from_a_file(jaxmeta):
+    Path("mine.py").write_text("def none(tau2, v, X):\n    return 0.0\n")
+    result = strict_json(jaxmeta(f"{MEAT} --penalty mine.py:none --statistic lr --json").out)
+    assert round(result["tau2"], 4) == 0.0085
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.csv", "absent.csv"),
+        ("fit meat.csv --effect logr --variance variance", "log_rr"),
+        (f"{MEAT} --method dl --statistic plr", "has none"),
+        (f"{MEAT} --level 95", "level"),
+        (f"{MEAT} --level high", "--level"),
+        (f"{MEAT} --null 1", "--test"),
+        (f"{MEAT} --predict 1", "NAME=VALUE"),
+        (f"{MEAT} --csv meat.csv", "input file"),
+        (f"{MEAT} --report no/such/folder.html", "folder"),
+        (f"{MEAT} --penalty meat.csv:f", "failed"),
+        (f"{MEAT} --eff log_rr", "unrecognized"),
+        ("simulate smd --k 5", "heterogeneity"),
+        ("simulate smd --k 5 --heterogeneity 0 --effect y", "--from-fit"),
+        ("example soup", "meat"),
+        ("", "COMMAND"),
+    ],
+)
+def test_an_error_is_a_line_or_two(jaxmeta, line, message):
+    status, out, err = jaxmeta(line)
+    assert (status, out) == (2, "")
+    assert err.startswith("jaxmeta: error: ") and message in err and err.count("\n") <= 2

@@ -1,0 +1,71 @@
+"""The examples in the README, the docs and the docstrings run, and print what they claim."""
+
+import doctest
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import jaxmeta as jm
+from jaxmeta.cli import main
+from jaxmeta.cli.parser import EXAMPLES, build_parser
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# A block after this comment needs a cluster, or is a fragment of the package.
+BLOCK = re.compile(r"(<!-- not run -->\n)?^```(\w*)\n(.*?)^```", re.M | re.S)
+WITH_DOCTESTS = [
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for file in sorted(ROOT.glob("jaxmeta/**/*.py"))
+    if ">>>" in file.read_text()
+]
+
+matplotlib.use("agg")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
+    """A `text` block is the output of the block before it; a `console` block is a transcript."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXMETA_CACHE", "")
+    for name in ("meat", "bcg"):
+        jm.example(name).to_csv(f"{name}.csv", index=False)
+    names = {}
+    for skipped, language, code in BLOCK.findall(page.read_text()):
+        printed = capsys.readouterr().out
+        if language == "python" and not skipped:
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "text":
+            assert printed == code
+        elif language == "console":
+            command, expected = code.split("\n", 1)
+            assert main(shlex.split(command)[2:]) == 0
+            assert capsys.readouterr().out == expected
+
+
+def test_every_command_line_that_is_shown_parses():
+    text = "\n".join([*EXAMPLES.values(), *(page.read_text() for page in PAGES)])
+    lines = re.findall(
+        r"^ *jaxmeta ((?:fit|simulate|reproduce|check|example)\b[^|>#\n]*)", text, re.M
+    )
+    assert len(lines) > 15
+    for line in lines:
+        build_parser().parse_args(shlex.split(line))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"`[^`]*`", "", BLOCK.sub("", page.read_text()))
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", prose):
+        assert (page.parent / target).exists()
+    if page.parent.name == "docs":
+        assert f"docs/{page.name}" in PAGES[0].read_text()
+
+
+@pytest.mark.parametrize("module", WITH_DOCTESTS)
+def test_docstring_examples(module):
+    result = doctest.testmod(importlib.import_module(module))
+    assert result.attempted and not result.failed

@@ -5,9 +5,9 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import options
-from jaxmeta.analysis.checks import warn
 from jaxmeta.analysis.fitted import Fitted
 from jaxmeta.analysis.many import Many
+from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.options import DEFAULT_DRAWS, Terms
 from jaxmeta.analysis.own_penalty import allows_absent_studies, check_penalty, for_shape
 from jaxmeta.analysis.results import Intervals

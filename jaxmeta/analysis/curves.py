@@ -12,7 +12,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import kernels, options
-from jaxmeta.analysis.checks import as_numbers, warn
+from jaxmeta.analysis.arrays import as_numbers
+from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.options import DEFAULT_DRAWS, Terms
 from jaxmeta.errors import InputError
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxmeta.analysis.checks import warn
 from jaxmeta.analysis.compiling import run
+from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.options import involves_beta
 from jaxmeta.core import likelihood
 from jaxmeta.core.alternating import AlternatingSolution, alternate

@@ -8,8 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import comparison, curves, diagnostics, options, prediction, sensitivity
-from jaxmeta.analysis.checks import checked, studies_from_arrays, warn
+from jaxmeta.analysis.arrays import studies_from_arrays
+from jaxmeta.analysis.checks import checked
 from jaxmeta.analysis.fitted import Fitted
+from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.options import DEFAULT_DRAWS, Terms
 from jaxmeta.analysis.single import Single
 from jaxmeta.analysis.summary import Summary, summarise

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import kernels, options
-from jaxmeta.analysis.checks import as_numbers, warn
+from jaxmeta.analysis.arrays import as_numbers
 from jaxmeta.analysis.many import Many
+from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.options import DEFAULT_DRAWS, Terms
 from jaxmeta.analysis.results import Heterogeneity, Intervals, Number, TestResult
 from jaxmeta.analysis.single import Single

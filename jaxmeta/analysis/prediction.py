@@ -10,8 +10,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmeta.analysis import options
-from jaxmeta.analysis.checks import as_numbers, warn
+from jaxmeta.analysis.arrays import as_numbers
 from jaxmeta.analysis.fitted import SIDES
+from jaxmeta.analysis.messages import warn
 from jaxmeta.errors import InputError
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxmeta.analysis.checks import as_numbers, check_fittable, term_names
+from jaxmeta.analysis.arrays import as_numbers, term_names
+from jaxmeta.analysis.checks import check_fittable
 from jaxmeta.data import Studies, check_model_size
 from jaxmeta.errors import InputError
 

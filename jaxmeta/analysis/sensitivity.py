@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import options
 from jaxmeta.analysis.batch import BatchFit
-from jaxmeta.analysis.checks import some
+from jaxmeta.analysis.messages import some
 from jaxmeta.analysis.own_penalty import check_unchanged
 from jaxmeta.analysis.rows import Chunk, Index, Rows
 from jaxmeta.errors import InputError

@@ -65,25 +65,24 @@ def _start_at(problem: Problem, tau2: Float[Array, ""]) -> _Start:
     return _Start(jnp.append(shifts[jnp.argmax(values)], tau2), values.max(), curvature)
 
 
-def _starts(problem: Problem, given: Float[Array, " S"]) -> _Start:
-    """The highest peaks of a scan over log(v_min + τ²), then the given starts."""
+def _starts(problem: Problem) -> _Start:
+    """The highest peaks of a scan over log(v_min + τ²)."""
     least = problem.v.min()
     # A penalty that pulls β to zero can make a second maximum, where τ² absorbs the effects.
     fitted = problem.X @ jnp.where(problem.free, problem.origin, 0.0)
     reach = SCAN_REACH * (1 + jnp.mean(problem.residuals**2 + fitted**2) / least)
     # Closer together near zero, where a shallow maximum can sit just beside the boundary's.
     scan = least * (reach ** (jnp.linspace(0, 1, SCAN_POINTS, dtype=least.dtype) ** 1.5) - 1)
-    tau2s = jnp.fmax(jnp.append(scan, given), LEAST_START * least)
+    tau2s = jnp.fmax(scan, LEAST_START * least)
     starts = jax.vmap(partial(_start_at, problem))(tau2s)
 
-    heights = starts.value[:SCAN_POINTS]
+    heights = starts.value
     padded = jnp.pad(heights, 1, constant_values=-jnp.inf)
     is_peak = (heights >= padded[:-2]) & (heights >= padded[2:])
     peak_heights, peaks = jax.lax.top_k(jnp.where(is_peak, heights, -jnp.inf), SCAN_PEAKS)
     # Spare places repeat the best peak, so that they add no steps.
     peaks = jnp.where(peak_heights > -jnp.inf, peaks, peaks[0])
-    chosen = jnp.append(peaks, jnp.arange(SCAN_POINTS, len(tau2s)))
-    return jax.tree.map(lambda leaf: leaf[chosen], starts)
+    return jax.tree.map(lambda leaf: leaf[peaks], starts)
 
 
 def _whitening(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
@@ -160,7 +159,7 @@ def _polish(problem: Problem, point: Point) -> tuple[Point, Float[Array, ""], Bo
     return point, value, converged
 
 
-def _search(problem: Problem, start_tau2s: Float[Array, " S"]) -> tuple[Point, Bool[Array, ""]]:
+def _search(problem: Problem) -> tuple[Point, Bool[Array, ""]]:
     def finish(start: _Start) -> tuple[Point, Array, Array]:
         rough, rough_value = _climb(problem, start)
         point, value, converged = _polish(problem, rough)
@@ -170,7 +169,7 @@ def _search(problem: Problem, start_tau2s: Float[Array, " S"]) -> tuple[Point, B
         rank = jnp.where(converged, value + margin, rough_value)
         return jnp.where(converged, point, rough), rank, converged
 
-    points, ranks, converged = jax.vmap(finish)(_starts(problem, start_tau2s))
+    points, ranks, converged = jax.vmap(finish)(_starts(problem))
     best = jnp.argmax(ranks)
     return points[best], converged[best]
 
@@ -180,15 +179,14 @@ def maximise_jointly(
     v: ArrayLike,
     X: ArrayLike,
     penalty: Penalty = mpl,
-    start_tau2s: ArrayLike | None = None,
     fixed: ArrayLike | None = None,
     fixed_values: ArrayLike | None = None,
 ) -> JointSolution:
     """Maximise ℓ(β, τ²) + penalty over β and τ² ≥ 0, with L-BFGS.
 
-    The search starts from each of `start_tau2s` and from the peaks of a scan over τ², and the
-    highest maximum wins. The coefficients marked in the boolean mask `fixed` are held at their
-    entries of `fixed_values` (zero by default); the penalty still sees all of X and β.
+    The search starts from the peaks of a scan over τ², and the highest maximum wins. The
+    coefficients marked in the boolean mask `fixed` are held at their entries of `fixed_values`
+    (zero by default); the penalty still sees all of X and β.
 
     τ² is exactly 0 at the boundary. `converged` is False if the objective is NaN, is unbounded, or
     has a kink in β at its maximum, as a lasso does. Works under `jit`, `vmap` and `grad`.
@@ -201,11 +199,10 @@ def maximise_jointly(
     (0.75, 0.0)
     """
     y, v, X = as_floats(y, v, X)
-    given = jnp.asarray([] if start_tau2s is None else start_tau2s, y.dtype).ravel()
     free = jnp.broadcast_to(~jnp.asarray(False if fixed is None else fixed, bool), X.shape[1:])
     held = jnp.asarray(0 if fixed_values is None else fixed_values, y.dtype)
     problem = Problem.centred(y, v, X, penalty, free, held)
-    beta, tau2, value, converged = problem.maximum(partial(_search, problem, given))
+    beta, tau2, value, converged = problem.maximum(partial(_search, problem))
     # A pole at τ² = 0 can be too narrow for any search to fall into.
     has_pole = jnp.isposinf(evaluate(penalty, beta, jnp.zeros_like(tau2), v, X))
     return JointSolution(beta, tau2, value, converged & jnp.isfinite(value) & ~has_pole)

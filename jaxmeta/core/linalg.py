@@ -1,7 +1,7 @@
 """Linear algebra on small matrices, in plain array operations.
 
 LAPACK calls under `vmap` run one matrix at a time and can deadlock XLA's CPU thread pool, so no
-kernel makes any.
+batched kernel makes any.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The one root-finder: rational interpolation, kept inside a bracket by bisection."""
+"""Roots in one unknown: rational interpolation, kept inside a bracket by bisection."""
 
 from collections.abc import Callable
 from typing import NamedTuple

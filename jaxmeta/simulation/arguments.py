@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmeta.analysis import options
-from jaxmeta.analysis.checks import as_numbers
+from jaxmeta.analysis.arrays import as_numbers
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.own_penalty import check_penalty, for_shape
 from jaxmeta.core.penalties import Penalty

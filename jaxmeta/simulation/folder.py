@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmeta.analysis.checks import warn
+from jaxmeta.analysis.messages import warn
 from jaxmeta.data import write_csv
 from jaxmeta.data.writing import TEMPORARY_SUFFIX, write_atomically
 from jaxmeta.errors import InputError

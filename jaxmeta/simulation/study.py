@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.analysis import options
-from jaxmeta.analysis.checks import warn
 from jaxmeta.analysis.fit import Fit
+from jaxmeta.analysis.messages import warn
 from jaxmeta.errors import InputError
 from jaxmeta.simulation import arguments, runner
 from jaxmeta.simulation.arguments import Methods

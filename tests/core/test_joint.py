@@ -30,7 +30,7 @@ def blend(weights, tau2, v, X, beta):
 @partial(jax.vmap, in_axes=(0, 0, 0, None, None))
 def solve_and_differentiate(y, v, X, weights, held):
     def estimates(y, weights, held):
-        fit = maximise_jointly(y, v, X, Partial(blend, weights), v[:1], ~jnp.isnan(held), held)
+        fit = maximise_jointly(y, v, X, Partial(blend, weights), ~jnp.isnan(held), held)
         return jnp.append(fit.beta, jnp.array([fit.tau2, fit.value])), fit
 
     return jax.jacrev(estimates, (0, 1, 2), has_aux=True)(y, weights, held)

@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxmeta.analysis.checks import some
 from jaxmeta.analysis.display import percent
 from jaxmeta.analysis.fit import Fit
+from jaxmeta.analysis.messages import some
 from jaxmeta.analysis.options import DEFAULT_DRAWS, statistic_for
 from jaxmeta.data.names import find_name
 from jaxmeta.errors import InputError

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmeta.analysis.checks import as_numbers
+from jaxmeta.analysis.arrays import as_numbers
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.data.categories import numbers_or_truths
 from jaxmeta.data.design.matrix import Encoder

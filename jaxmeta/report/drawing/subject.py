@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxmeta.analysis import options
-from jaxmeta.analysis.checks import some
 from jaxmeta.analysis.fit import Fit
+from jaxmeta.analysis.messages import some
 from jaxmeta.analysis.prediction import is_mean_only
 from jaxmeta.data.scales import Scale
 from jaxmeta.errors import InputError

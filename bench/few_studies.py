@@ -16,7 +16,7 @@ import jaxmeta as jm
 KS = [2, 3, 5, 10, 20]
 METHODS = ["plr", "calibrated", "exact", "skovgaard", "knapp-hartung", "dl"]
 TAU2 = [0, 0.01, 0.03, 0.1, 0.3, 1, 10]
-REPLICATES = 10_000
+REPLICATES = 5_000
 
 
 def one_precise_study(

@@ -54,16 +54,17 @@ class Profile(NamedTuple):
     def upper_bound(self) -> Scalar:
         """A τ² past which the slope is negative, for no penalty, MPL and the median penalty.
 
-        With u = v_min + τ², n = K − p and Δ = v_max − v_min, twice the slope is at most
-        RSS/u² + ⅔/u − n/(u + Δ), where RSS is from ordinary least squares. NaN if the data cannot
-        be fitted.
+        With u = v_min + τ² and n = K − p, twice the slope is at most RSS/u² + ⅔/u − n/(u + Δ).
+        RSS is from ordinary least squares, and Δ = Σ(v − v_min)/n by Jensen's inequality. NaN if
+        the data cannot be fitted.
         """
         ones = self.present.astype(self.v.dtype)
         basis = orthogonalise(self.design, ones)
         rss = jnp.sum(ones * basis.project(self.y)[1] ** 2)
         smallest = self.v.min()
-        spread = jnp.where(self.present, self.v, 0.0).max() - smallest
-        df = ones.sum() - self.X.shape[1] - MEDIAN_PENALTY_DF
+        n = ones.sum() - self.X.shape[1]
+        spread = jnp.where(self.present, self.v - smallest, 0.0).sum() / n
+        df = n - MEDIAN_PENALTY_DF
         # The quadratic in u, solved in units of v_min so that its squares cannot overflow.
         rss, spread = rss / smallest, spread / smallest
         half = (rss + MEDIAN_PENALTY_DF * spread) / (2 * df)

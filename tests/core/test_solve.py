@@ -167,3 +167,18 @@ def test_collinear_columns_and_too_few_studies_do_not_converge():
 def test_wrong_shapes_are_named():
     with pytest.raises(InputError, match=r"\(3,\), \(4,\)"):
         core.solve(np.ones(3), np.ones(4))
+
+
+@pytest.mark.parametrize("name", ["ml", "mpl", "median"])
+def test_the_slope_is_negative_past_the_upper_bound(name):
+    X = jnp.vander(jnp.arange(K, dtype=float), 2)
+
+    def ratios(y, v):
+        profile = Profile(y, v, X, getattr(core.penalties, name))
+        up, down = jax.vmap(profile.forces)(profile.upper_bound() * jnp.array([1.001, 2, 100]))
+        return up / down
+
+    y, v = hard_data()
+    # With nearly equal variances the bound is nearly attained.
+    v[::2] = 1 + v[::2] / 1e4
+    assert 0.5 < jax.jit(jax.vmap(ratios))(10 * y, v).max() < 1

@@ -92,6 +92,8 @@ def kernel(tmp_path):
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": str(
                 jax.config.jax_persistent_cache_min_compile_time_secs
             ),
+            # At this size optimising a kernel takes longer than running it.
+            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
             "MPLBACKEND": "module://matplotlib_inline.backend_inline",
             "IPYTHONDIR": str(tmp_path / "ipython"),
         },

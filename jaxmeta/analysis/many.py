@@ -1,8 +1,6 @@
 """Run kernels on a batch: in chunks of one fixed size, on every core."""
 
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -15,6 +13,7 @@ from jaxmeta.analysis import kernels
 from jaxmeta.analysis.compiling import run
 from jaxmeta.analysis.own_penalty import allows_absent_studies, for_shape
 from jaxmeta.analysis.rows import Chunk, Index, Rows, compacted, present
+from jaxmeta.analysis.threads import in_parallel, pool
 from jaxmeta.core.maximum import Solution
 from jaxmeta.core.solvers import by_profile
 from jaxmeta.errors import InputError
@@ -27,10 +26,6 @@ ACCELERATOR_CHUNK = (2**24, 2**18)
 # The other solvers run many starts for each row, and a simulating statistic many draws.
 OTHER_SOLVER_NARROWING = 64
 SLOW_CHUNK_ROWS = 2
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def chunk_rows(k: int, p: int, estimator: Estimator | None = None) -> int:
@@ -56,8 +51,9 @@ class Many:
     def __init__(self, rows: Rows, estimator: Estimator) -> None:
         self.rows, self.estimator = rows, estimator
         self.groups = list(_groups(rows, estimator))
-        self.checksum = rows.checksum()
+        checksum = pool().submit(rows.checksum)
         self.solution: Solution = self._map(kernels.fit, None, (), None, slow=False)
+        self.checksum = checksum.result()
 
     def refit(self, estimator: Estimator) -> "Many":
         self._check_unchanged()
@@ -108,7 +104,7 @@ class Many:
 
         jobs = list(self._jobs(wanted, slow))
         results = None
-        for (_, _, index), part in zip(jobs, _in_parallel(compute, jobs), strict=True):
+        for (_, _, index), part in zip(jobs, in_parallel(compute, jobs), strict=True):
             if results is None:
                 results = jax.tree.map(allocate, part)
             for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
@@ -164,20 +160,6 @@ def _filled(array: np.ndarray, size: int, batched_ndim: int) -> np.ndarray:
         return array
     filler = np.full((size - len(array), *array.shape[1:]), _nothing(array), array.dtype)
     return np.concatenate([array, filler])
-
-
-def _in_parallel(function: Callable[[Any], Any], jobs: list[Any]) -> Iterator[Any]:
-    """`map`, with few results waiting at any time."""
-    # With only one thread a core, XLA hands a kernel's small steps to idle threads, at a loss.
-    workers = 2 * cores()
-    with ThreadPoolExecutor(workers) as pool:
-        pending = [pool.submit(function, job) for job in jobs[: 2 * workers]]
-        for position in range(len(jobs)):
-            yield pending.pop(0).result()
-            pending += [
-                pool.submit(function, job)
-                for job in jobs[position + 2 * workers : position + 2 * workers + 1]
-            ]
 
 
 @cache

@@ -75,12 +75,17 @@ def restricted_loglik(tau2: np.ndarray, y: np.ndarray, v: np.ndarray, X: np.ndar
     return ((np.log(w) - w * (y - beta @ X.T) ** 2).sum(1) - np.linalg.slogdet(gram)[1]) / 2
 
 
-def compare(ours: np.ndarray, theirs: np.ndarray, data: Data) -> tuple[str, bool]:
-    """How two programs' τ̂² compare, and whether ours is never the lower maximum."""
+def compare(
+    ours: np.ndarray, theirs: np.ndarray, data: Data, slack: float = 1e-6
+) -> tuple[str, bool]:
+    """How two programs' τ̂² compare, and whether ours is never the lower maximum.
+
+    `slack` is how far below a maximum the other program's stopping rule may leave it.
+    """
     gain = restricted_loglik(ours, *data) - restricted_loglik(theirs, *data)
-    same = np.abs(gain) <= 1e-6
+    same = np.abs(gain) <= slack
     text = (
         f"τ̂² within {np.abs(ours - theirs)[same].max():.0e} in {same.sum():,}; ours the higher "
-        f"maximum in {(gain > 1e-6).sum()}, the lower in {(~(gain >= -1e-9)).sum()}"
+        f"maximum in {(gain > slack).sum()}, the lower in {(~(gain >= -1e-9)).sum()}"
     )
     return text, bool((gain >= -1e-9).all())

@@ -32,7 +32,7 @@ def metafor() -> Iterator[Row]:
     seconds, *tau2 = np.array(printed.split(), float)
     fitted = ~np.isnan(tau2)
     y, v = y[fitted], v[fitted]
-    agreement, _ = compare(jm.fit_batch(y, v).tau2, np.array(tau2)[fitted], (y, v, X))
+    agreement, _ = compare(jm.fit_batch(y, v).tau2, np.array(tau2)[fitted], (y, v, X), slack=1e-3)
     rate = METAFOR_ROWS / seconds
     yield Row(
         f"rma in a loop, {METAFOR_ROWS:,} data sets, K = 10",

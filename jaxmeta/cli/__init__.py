@@ -1,11 +1,13 @@
 """The `jaxmeta` command. Nothing heavy is imported until the arguments are known to be good."""
 
+import gc
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from jaxmeta.cli.parser import build_parser
@@ -24,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            status = import_module(f"jaxmeta.cli.{args.command}").run(args)
+            status = _command(args.command).run(args)
         sys.stdout.flush()
         return status
     except BrokenPipeError:
@@ -38,6 +40,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         saved = " Run the same command to resume." if getattr(args, "output", None) else ""
         print(f"jaxmeta: interrupted.{saved}", file=sys.stderr)
         return INTERRUPTED
+
+
+def _command(name: str) -> ModuleType:
+    """Importing JAX makes many objects and no garbage, so the collector is kept away from them."""
+    if "jax" in sys.modules:
+        return import_module(f"jaxmeta.cli.{name}")
+    gc.disable()
+    try:
+        return import_module(f"jaxmeta.cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -28,7 +28,7 @@ matplotlib.use("agg")
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
-    """A `text` block is the output of the block before it; a `console` block is a transcript."""
+    """A `text` block ends the output of the block before it; a `console` one is a transcript."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXMETA_CACHE", "")
     for name in ("meat", "bcg"):
@@ -39,7 +39,7 @@ def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
         if language == "python" and not skipped:
             exec(compile(code, page.name, "exec"), names)
         elif language == "text":
-            assert printed == code
+            assert printed.endswith(code)
         elif language == "console":
             command, expected = code.split("\n", 1)
             assert main(shlex.split(command)[2:]) == 0

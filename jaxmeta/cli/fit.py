@@ -65,8 +65,8 @@ def _sections(fit: Fit, args: Namespace, simulating: dict[str, Any]) -> Iterator
         yield "test", strict(asdict(test)), display.test_blocks(test)
     if args.predict is not None:
         table = fit.predict(_moderator_values(args.predict), level, statistic, **simulating)
-        if args.predict:
-            table.index = [", ".join(args.predict)]
+        if len(table) == 1:
+            table.index = [", ".join(args.predict) or "mean"]
         table = table.rename_axis("at")
         yield (
             "predictions",

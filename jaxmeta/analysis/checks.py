@@ -57,8 +57,8 @@ def check_rank(X: Float[np.ndarray, "K p"], terms: Sequence[str]) -> None:
     largest = np.abs(X).max(axis=0)
     if not largest.all():
         raise InputError(
-            f"The column {terms[int(largest.argmin())]} of X is zero for every study, so the columns "
-            "are collinear. Drop it."
+            f"The column {terms[int(largest.argmin())]} of X is zero for every study, so the "
+            "columns are collinear. Drop it."
         )
     scaled = X / largest
     triangle = np.asarray(np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r"))

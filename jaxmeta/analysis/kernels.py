@@ -11,10 +11,11 @@ from jax import lax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.maximum import Solution
 from jaxmeta.core.tiles import tiled
 from jaxmeta.inference import heterogeneity, knapp_hartung
-from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.estimators import Estimator, Likelihood
 from jaxmeta.inference.inversion import Limit, invert
 from jaxmeta.inference.question import Contrast, Outcome, Question, Randomness, Test

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmeta.core.arrays import select
 from jaxmeta.core.implicit import unsymmetric_inverse
 from jaxmeta.core.linalg import inverse
 
@@ -99,7 +100,7 @@ def find_root(
         accepted = sound & (last | _gains(here.terms, there.terms, step, short))
         radius = jnp.where(accepted, state.radius * 4, jnp.fmin(state.radius, length) / 4)
         return _State(
-            point=jax.tree.map(lambda new, old: jnp.where(first | accepted, new, old), there, here),
+            point=select(first | accepted, there, here),
             radius=jnp.where(first, FIRST_RADIUS, radius),
             steps=state.steps + 1,
             stopped=jnp.where(first, ~usable, last | (radius < tolerance)),

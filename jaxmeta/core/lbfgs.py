@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmeta.core.arrays import select
+
 MAX_EVALUATIONS = 150
 MAX_RESIZES = 25
 MEMORY = 8
@@ -40,11 +42,6 @@ class _State(NamedTuple):
     evaluations: Int[Array, ""]
 
 
-def _select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    # The cast is for Optax, whose state is partly in the default type whatever the parameters'.
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), if_true, if_false)
-
-
 def minimise(
     loss: Callable[[Array], Array], start: Float[Array, " d"]
 ) -> tuple[Float[Array, " d"], Float[Array, ""]]:
@@ -72,8 +69,8 @@ def minimise(
 
         level = gradient @ gradient < jnp.finfo(z.dtype).eps ** 0.5
         stopped = jnp.where(accepted, level, line.resizes >= MAX_RESIZES)
-        best, lowest = _select(value < state.lowest, (z, value), (state.best, state.lowest))
-        line = _select(accepted, following, resized)
+        best, lowest = select(value < state.lowest, (z, value), (state.best, state.lowest))
+        line = select(accepted, following, resized)
         return _State(line, best, lowest, stopped, state.evaluations + 1)
 
     # A line of no length, whose first trial is the start itself.

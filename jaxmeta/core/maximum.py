@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmeta.core import search
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.least_squares import orthogonalise
-from jaxmeta.core.profile import Profile, Scalar
+from jaxmeta.core.profile import Profile
 from jaxmeta.core.search import Peaks
 from jaxmeta.core.tiles import tiled
 

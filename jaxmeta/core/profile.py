@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmeta.core.arithmetic import sum_of_logs
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.least_squares import orthogonalise
 from jaxmeta.core.penalties import Penalty
-
-Scalar = Float[Array, ""]
 
 # The slope of the median penalty exceeds that of the MPL penalty by at most ⅓/(v_min + τ²), which
 # is worth this many residual degrees of freedom.

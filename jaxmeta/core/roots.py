@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
+
+from jaxmeta.core.arrays import Scalar
 
 MAX_STEPS = 200
 LOCAL = 0.02
-
-Scalar = Float[Array, ""]
 
 
 class Point(NamedTuple):

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.penalties import has_known_tail
-from jaxmeta.core.profile import Profile, Scalar
+from jaxmeta.core.profile import Profile
 from jaxmeta.core.roots import Point, find_root
 
 SCAN_POINTS = 9

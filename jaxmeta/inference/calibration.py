@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.core.arrays import Scalar
+from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import f_tail, monte_carlo_tail
 from jaxmeta.inference.estimators import Likelihood
 from jaxmeta.inference.likelihood_ratio import ratio

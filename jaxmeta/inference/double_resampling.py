@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.least_squares import orthogonalise
 from jaxmeta.core.tiles import tiled
-from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import monte_carlo_tail
 from jaxmeta.inference.moments import dersimonian_laird
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test

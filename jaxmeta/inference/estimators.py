@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial, register_dataclass
 
 from jaxmeta.core import penalties
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.maximum import Solution, solution_at
 from jaxmeta.core.penalties import Penalty
 from jaxmeta.core.profile import Profile
@@ -14,7 +15,7 @@ from jaxmeta.core.search import PEAKS
 from jaxmeta.core.solvers import Solver, by_profile
 from jaxmeta.core.tiles import tiled
 from jaxmeta.inference import moments
-from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.dataset import Dataset
 
 
 @register_dataclass

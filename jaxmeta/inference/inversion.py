@@ -14,9 +14,9 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
+from jaxmeta.core.arrays import Scalar, select
 from jaxmeta.core.least_squares import orthogonalise
 from jaxmeta.core.roots import Point, find_root
-from jaxmeta.inference.dataset import Scalar
 from jaxmeta.inference.question import Question, Test
 
 # A test that accepts this many standard errors away is taken to accept everywhere.
@@ -100,8 +100,8 @@ def walk_out(
         x = jnp.minimum(x + stride, jnp.where(landmarks > x, landmarks, FARTHEST).min())
         new = Point(x, excess(x))
         accepted, was_outside = new.f <= 0, jnp.isfinite(walk.outside.x)
-        inside = _choose(accepted, new, walk.inside)
-        outside = _choose(accepted, nowhere, _choose(was_outside, walk.outside, new))
+        inside = select(accepted, new, walk.inside)
+        outside = select(accepted, nowhere, select(was_outside, walk.outside, new))
         return _Walk(x, inside, outside, walk.gap | (accepted & was_outside), jnp.isnan(new.f))
 
     zero, no = jnp.zeros_like(last_landmark), jnp.asarray(False)
@@ -113,7 +113,3 @@ def walk_out(
     root = find_root(excess, walk.outside, walk.inside, zero + 1e-3, unbounded | walk.failed)
     distance = jnp.where(walk.failed, jnp.nan, jnp.where(unbounded, jnp.inf, root))
     return Limit(distance, walk.gap, last_landmark > 0)
-
-
-def _choose(condition: Bool[Array, ""], chosen: Point, otherwise: Point) -> Point:
-    return Point(*(jnp.where(condition, a, b) for a, b in zip(chosen, otherwise, strict=True)))

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.tiles import tiled
-from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import f_tail
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
 from jaxmeta.inference.wald import squared_distance

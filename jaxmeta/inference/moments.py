@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.roots import Point, find_root
-from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.dataset import Dataset
 
 
 def fixed_effect(data: Dataset) -> Scalar:

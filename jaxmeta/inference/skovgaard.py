@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.least_squares import Basis, orthogonalise
 from jaxmeta.core.tiles import tiled
-from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import chi2_tail
 from jaxmeta.inference.likelihood_ratio import ratio
 from jaxmeta.inference.question import Contrast, Hypothesis, Outcome, Question, Test

@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 
+from jaxmeta.core.arrays import Scalar
 from jaxmeta.core.least_squares import orthogonalise
 from jaxmeta.core.maximum import Solution
 from jaxmeta.core.tiles import tiled
-from jaxmeta.inference.dataset import Dataset, Scalar
+from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import chi2_tail
 from jaxmeta.inference.question import Contrast, Hypothesis, Outcome, Question, Test
 

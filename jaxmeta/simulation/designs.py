@@ -15,8 +15,9 @@ import numpy as np
 from jax import random
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmeta.core.arrays import Scalar
+
 Vector = Float[Array, " K"]
-Scalar = Float[Array, ""]
 
 STUDY_SIZES = (30, 100)
 BROCKWELL_GORDON_EFFECT = 0.5

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxmeta.analysis.batch import BatchFit, fit_batch
     from jaxmeta.analysis.fit import Fit
     from jaxmeta.analysis.fitting import fit, fit_table
+    from jaxmeta.analysis.model_fit import ModelBatchFit, ModelFit, fit_model, fit_model_batch
     from jaxmeta.data import example
     from jaxmeta.gradients import check_gradients
     from jaxmeta.report import plots, write_report
@@ -27,11 +28,15 @@ __all__ = [
     "BatchFit",
     "Fit",
     "InputError",
+    "ModelBatchFit",
+    "ModelFit",
     "check_gradients",
     "core",
     "example",
     "fit",
     "fit_batch",
+    "fit_model",
+    "fit_model_batch",
     "fit_table",
     "plots",
     "simulate",
@@ -44,10 +49,14 @@ _MODULES = {"core": "core", "plots": "report.plots"}
 _HOMES = {
     "BatchFit": "analysis.batch",
     "Fit": "analysis.fit",
+    "ModelBatchFit": "analysis.model_fit",
+    "ModelFit": "analysis.model_fit",
     "check_gradients": "gradients",
     "example": "data",
     "fit": "analysis.fitting",
     "fit_batch": "analysis.batch",
+    "fit_model": "analysis.model_fit",
+    "fit_model_batch": "analysis.model_fit",
     "fit_table": "analysis.fitting",
     "simulate": "simulation",
     "simulated_data": "simulation",

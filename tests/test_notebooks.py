@@ -158,7 +158,7 @@ def test_uses_only_the_public_interface(name):
 @pytest.mark.parametrize(
     "source",
     [
-        "from jaxmeta.core.solvers.profile import Profile",
+        "from jaxmeta.solvers.one_variance.profile import Profile",
         "import jaxmeta.analysis",
         "jm.analysis.fit",
         "jm.core.linalg.inverse(F)",

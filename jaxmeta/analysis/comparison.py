@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jaxmeta.analysis.dependence.model import Dependence
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.options import Choices, Terms
 from jaxmeta.analysis.record import Analysis
@@ -13,10 +12,6 @@ from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import ESTIMATORS, Estimator
 from jaxmeta.inference.methods import METHODS
 
-DEFAULT_METHODS = (
-    *("plr", "median-plr", "lr", "bartlett", "skovgaard", "knapp-hartung"),
-    *("wald", "dl", "double-resampling", "pm", "fe"),
-)
 OWN_METHOD = "own-plr"
 
 
@@ -24,12 +19,7 @@ def estimator_of(method: str, fit: Analysis) -> Estimator:
     """The one that a method's row rests on."""
     if method == OWN_METHOD:
         return fit.estimator
-    return ESTIMATORS[METHODS[method].estimator_for(fit.dependence is not None)]
-
-
-def _for_components(model: Dependence) -> tuple[str, ...]:
-    robust = ["robust"] if model.has_independent_clusters else []
-    return ("plr", "lr", "wald", *robust)
+    return ESTIMATORS[fit.spec.estimator_name(method, METHODS[method].estimator)]
 
 
 def compare(
@@ -37,7 +27,7 @@ def compare(
 ) -> pd.DataFrame:
     if methods is None:
         own = next((n for n, m in METHODS.items() if m.estimator == fit.estimator.name), OWN_METHOD)
-        usual = DEFAULT_METHODS if fit.dependence is None else _for_components(fit.dependence)
+        usual = fit.spec.compared_methods
         methods = [own, *usual] if own not in usual else usual
     known = [*METHODS, *([] if fit.estimator.name in ESTIMATORS else [OWN_METHOD])]
     tables = {}

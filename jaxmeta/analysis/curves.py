@@ -8,18 +8,18 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import testing
-from jaxmeta.analysis.dependence.applicable import one_variance_only
+from jaxmeta.analysis.applicable import require
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import as_numbers
 from jaxmeta.analysis.inputs.options import Choices, Terms
 from jaxmeta.analysis.messages import warn
-from jaxmeta.analysis.record import Analysis
-from jaxmeta.analysis.spread import require_tau2_profile
+from jaxmeta.analysis.record import OneFit
+from jaxmeta.analysis.spread import require_likelihood
 from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
-from jaxmeta.inference.contrast import contrast_of
 from jaxmeta.inference.statistics import STATISTICS
+from jaxmeta.models.random_effects import RandomEffects
 
 POINTS = 128
 SPAN_LEVEL = 0.995
@@ -27,21 +27,29 @@ SPAN_LEVEL = 0.995
 MAX_SPAN = 2.0
 
 
-def is_component(fit: Analysis, term: str | int | None) -> bool:
-    return term in ("tau2", *fit.component_names) and term not in fit.terms
+def is_component(fit: OneFit, term: str | int | None) -> bool:
+    """Whether it is a variance or a correlation, and so is not among the tested parameters."""
+    return term in ("tau2", *fit.spec.names) and term not in fit.parameters and bool(fit.spec.names)
 
 
-def component_range(fit: Analysis, name: str) -> tuple[float, float]:
-    if name not in fit.component_names:
-        raise one_variance_only(
-            "A profile of tau2", f"Profile one of {listed(fit.component_names)}."
+def component_place(fit: OneFit, name: str) -> int:
+    if name not in fit.spec.names:
+        require(
+            type(fit.model),
+            RandomEffects,
+            "A profile of tau2",
+            f"Profile one of {listed(fit.spec.names)}.",
         )
-    place = fit.component_names.index(name)
-    return (0.0, np.inf) if fit.dependence is None else fit.dependence.ranges[place]
+    return fit.spec.names.index(name)
+
+
+def component_range(fit: OneFit, name: str) -> tuple[float, float]:
+    lower, upper = (ends[len(fit.terms) + component_place(fit, name)] for ends in fit.bounds)
+    return lower, upper
 
 
 def profile(
-    fit: Analysis, term: str | int, values: ArrayLike | None, choices: Choices
+    fit: OneFit, term: str | int, values: ArrayLike | None, choices: Choices
 ) -> pd.DataFrame:
     if is_component(fit, term):
         return _component_profile(fit, str(term), values, choices.statistic)
@@ -49,58 +57,55 @@ def profile(
     if len(positions) > 1:
         raise InputError(f"{term!r} has {len(positions)} coefficients. Profile one, or use region.")
     if values is None:
-        basis = fit.basis_of(choices.statistic)
-        centre, se = basis.beta.iloc[positions[0]], basis.se.iloc[positions[0]]
+        centre, extent = testing.estimate_and_extent(fit.basis_of(choices.statistic), positions[0])
         wide, usual = (
-            testing.intervals(fit, positions, choices._replace(level=level))
+            testing.intervals_at(fit, positions, choices._replace(level=level))
             for level in (SPAN_LEVEL, 0.95)
         )
         reach = np.minimum(
             np.abs([wide.lower[0] - centre, wide.upper[0] - centre]),
             MAX_SPAN * np.abs([usual.lower[0] - centre, usual.upper[0] - centre]),
         )
-        below, above = np.where(np.isfinite(reach), reach, 10 * se)
-        values = _through(centre, centre - below, centre + above)
-    contrast = contrast_of(positions, len(fit.terms))
-
+        below, above = np.where(np.isfinite(reach), reach, 10 * extent.unit)
+        values = _through(
+            centre, max(centre - below, extent.lower), min(centre + above, extent.upper)
+        )
     points = _points(values)
-    found = testing.outcomes(fit, contrast, points[:, None], choices)
+    testing.check_within_bounds(fit, positions, points[:, None])
+    found = testing.outcomes(fit, fit.contrast(positions), points[:, None], choices)
     return pd.DataFrame({"value": points, "statistic": found.statistic, "pvalue": found.pvalue})
 
 
 def _component_profile(
-    fit: Analysis, name: str, values: ArrayLike | None, statistic: str | None
+    fit: OneFit, name: str, values: ArrayLike | None, statistic: str | None
 ) -> pd.DataFrame:
     if statistic is not None:
-        chosen = STATISTICS[options.choice("statistic", statistic, ("plr", "lr"))]
-        fit = fit.by(chosen.rests_on or fit.estimator)
-    require_tau2_profile(fit)
-    least, most = component_range(fit, name)
-    place = fit.component_names.index(name)
+        fit = fit.by(
+            STATISTICS[options.choice("statistic", statistic, ("plr", "lr"))].basis_after(
+                fit.estimator
+            )
+        )
+    require_likelihood(fit)
+    place, (least, most) = component_place(fit, name), component_range(fit, name)
     if values is None:
         end = most
         if most == np.inf:
             wide, usual = (_upper_limit(fit, place, level) for level in (SPAN_LEVEL, 0.95))
             end = min(wide, MAX_SPAN * usual)
-        end = end if np.isfinite(end) else 100 * fit.studies.v.max()
+        end = end if np.isfinite(end) else 100 * fit.model.v.max()
         values = _through(np.nan_to_num(fit.components.iloc[place]), least, end)
     points = _points(values)
     if (points < least).any() or (points > most).any():
         if most == np.inf:
             raise InputError(f"{name} cannot be negative. Give values from 0 up.")
         raise InputError(f"{name} is a correlation. Give values from {least:.4g} to 1.")
-    if fit.dependence is None:
-        ratios = fit.runner.run(kernels.tau2_ratios, points)
-    else:
-        ratios = fit.runner.run(kernels.component_ratios, np.int32(place), points)
+    ratios = fit.runner.run(kernels.component_ratios, np.int32(place), points)
     pvalues = [math.erfc(math.sqrt(ratio / 2)) for ratio in ratios]
     return pd.DataFrame({"value": points, "statistic": ratios, "pvalue": pvalues})
 
 
-def _upper_limit(fit: Analysis, place: int, level: float) -> float:
-    if fit.dependence is None:
-        return fit.runner.run(kernels.tau2_limits, np.float64(1 - level)).at[1]
-    return fit.runner.run(kernels.component_limits, np.float64(1 - level))[place, 1]
+def _upper_limit(fit: OneFit, place: int, level: float) -> float:
+    return fit.runner.run(kernels.component_limits, np.float64(1 - level)).at[place, 1]
 
 
 def _through(estimate: float, start: float, end: float) -> Float[np.ndarray, " POINTS"]:
@@ -114,16 +119,19 @@ def _points(values: ArrayLike) -> Float[np.ndarray, " n"]:
     return points
 
 
-def region(fit: Analysis, terms: Terms, choices: Choices, points: int) -> pd.DataFrame:
+def region(fit: OneFit, terms: Terms, choices: Choices, points: int) -> pd.DataFrame:
     positions = fit.positions(terms)
     if len(positions) != 2:
         raise InputError(f"A region is for two coefficients, and {terms!r} names {len(positions)}.")
     angles = np.linspace(0, 2 * np.pi, options.whole_number("points", points, 3, 10_000), False)
     # Rays spread evenly around the Wald ellipse, however thin it is.
-    correlation = fit.cov.iloc[positions[0], positions[1]] / fit.se.iloc[positions].prod()
+    correlation = 0.0
+    if max(positions) < len(fit.terms):
+        correlation = np.nan_to_num(
+            fit.cov.iloc[positions[0], positions[1]] / np.prod(fit.se.to_numpy()[positions])
+        )
     directions = np.cos(angles[:, None] - [0.0, np.arccos(np.clip(correlation, -1, 1))])
-    contrast = contrast_of(positions, len(fit.terms))
-    found, _ = testing.limits(fit, contrast, directions, choices)
+    found, _ = testing.limits(fit, fit.contrast(positions), directions, choices)
     if found.gap.any():
         warn("The confidence region is in more than one piece; this is its outer boundary.")
-    return pd.DataFrame(np.array(found.at), columns=[fit.terms[j] for j in positions])
+    return pd.DataFrame(np.array(found.at), columns=[fit.parameters[j] for j in positions])

@@ -123,7 +123,7 @@ def fit_name(estimator: Estimator) -> str:
 
 def basis_of(statistic: str, estimator: Estimator) -> Estimator:
     """The estimator that the statistic rests on, after a fit by this one."""
-    return STATISTICS[statistic].rests_on or estimator
+    return STATISTICS[statistic].basis_after(estimator)
 
 
 def degrees(test: TestResult) -> str:

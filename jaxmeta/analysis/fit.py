@@ -3,31 +3,35 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmeta.analysis import comparison, curves, diagnostics, prediction, sensitivity, testing
-from jaxmeta.analysis.common import AnyFit
-from jaxmeta.analysis.dependence import bias
-from jaxmeta.analysis.dependence.clustering import clustered
+from jaxmeta.analysis import (
+    comparison,
+    diagnostics,
+    prediction,
+    spread,
+)
+from jaxmeta.analysis.any_fit import SingleFit
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices, Terms
-from jaxmeta.analysis.messages import warn
-from jaxmeta.analysis.record import Analysis
+from jaxmeta.analysis.record import Analysis, OneFit
+from jaxmeta.analysis.results import Heterogeneity
 from jaxmeta.analysis.review.asymmetry import Asymmetry, Sizes, asymmetry
 from jaxmeta.analysis.review.influence import influence
 from jaxmeta.analysis.review.subgroups import Subgroups, subgroups
 from jaxmeta.analysis.review.trim_and_fill import TrimAndFill, trim_and_fill
+from jaxmeta.analysis.robust_clusters import clustered
 from jaxmeta.analysis.summary import Summary, summarise
 from jaxmeta.errors import InputError
 
 
-class Fit(AnyFit[Analysis]):
+class Fit(SingleFit[Analysis]):
     """The result of `fit` and `fit_table`.
 
     Attributes:
-        tau2: the between-study variance; for dependent effects, the total of the random terms'.
-        components: each variance, in the order of the random terms, and then each correlation.
+        tau2: the variance of a true effect, on average over the studies.
+        components: each variance, in the order of the random terms, and then each correlation;
+            or the coefficients of `scale`.
         beta, se, cov: the coefficients, their standard errors and (XᵀWX)⁻¹, indexed by term.
         objective: the maximum of the log-likelihood plus the penalty, without the 2π constant.
         method, terms: the estimator's name, and the coefficients'.
@@ -35,9 +39,11 @@ class Fit(AnyFit[Analysis]):
 
     def __init__(self, record: Analysis) -> None:
         super().__init__(record)
-        self.tau2, self.objective = record.tau2, float(record.solution.value)
-        self.components = record.components.copy()
-        self.beta, self.cov, self.se = record.beta.copy(), record.cov.copy(), record.se.copy()
+        self.tau2, self.beta, self.components = (
+            record.tau2,
+            record.beta.copy(),
+            record.components.copy(),
+        )
 
     @property
     def studies(self) -> pd.DataFrame:
@@ -48,30 +54,6 @@ class Fit(AnyFit[Analysis]):
     def left_out(self) -> list[tuple[str, str]]:
         """The label of each study that was dropped for a missing value, and the reason."""
         return [(label, reason) for label, reason in self._record.studies.left_out]
-
-    def confint(
-        self,
-        level: float = 0.95,
-        statistic: str | None = None,
-        *,
-        terms: Terms | None = None,
-        draws: int = DEFAULT_DRAWS,
-        seed: int = 0,
-        cluster: Any = None,
-    ) -> pd.DataFrame:
-        """`lower` and `upper` for each term: the null values that `test` does not reject.
-
-        If those are not one interval, the limits are the outer ends and a warning says so. A
-        statistic that simulates adds the limits' Monte Carlo errors as two more columns.
-        """
-        record, statistic = clustered(self._record, cluster, statistic)
-        found = testing.intervals(record, terms, Choices(level, statistic, draws=draws, seed=seed))
-        for term in np.compress(found.gap, found.terms):
-            warn(f"The confidence set for {term} has a gap; the limits are its outer ends.")
-        simulates = self._record.statistic(statistic)[1].simulates
-        names = ["lower", "upper", *(["lower_error", "upper_error"] if simulates else [])]
-        columns = {name: getattr(found, name) for name in names}
-        return pd.DataFrame(columns, pd.Index(found.terms, name="term"))
 
     def summary(
         self,
@@ -123,41 +105,15 @@ class Fit(AnyFit[Analysis]):
             self._record, new, Choices(level, statistic, draws=draws, seed=seed)
         )
 
-    def profile(
-        self,
-        term: str | int,
-        values: ArrayLike | None = None,
-        statistic: str | None = None,
-        *,
-        draws: int = DEFAULT_DRAWS,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """The profile curve of a term or of a component: `statistic` and `pvalue` at each `value`.
+    def heterogeneity(self, level: float = 0.95, interval: str = "q-profile") -> Heterogeneity:
+        """τ̂² with limits, I², H², Cochran's Q and, for one meta-regression, R².
 
-        For `plr` the statistic is twice the fall of the profile penalized log-likelihood from its
-        maximum. The default values span the 99.5% interval.
+        `interval` is "q-profile", or "profile" for the profile of the fit's own penalized
+        likelihood. After a fixed-effect fit I² and H² are the usual ones from Q. For dependent
+        effects, `.components` has each component's profile interval and I², whatever `interval` is.
         """
-        choices = Choices(statistic=statistic, draws=draws, seed=seed)
-        return curves.profile(self._record, term, values, choices)
-
-    def region(
-        self, terms: Terms, level: float = 0.95, statistic: str | None = None, *, points: int = 72
-    ) -> pd.DataFrame:
-        """Points around the outer boundary of the joint confidence region for two terms."""
-        return curves.region(self._record, terms, Choices(level, statistic), points)
-
-    def leave_one_out(self, level: float = 0.95, statistic: str | None = None) -> pd.DataFrame:
-        """The fit without each study (cluster) in turn, indexed by that study and the term."""
-        return sensitivity.leave_one_out(self._record, Choices(level, statistic))
-
-    def cumulative(
-        self,
-        order: str | ArrayLike | None = None,
-        level: float = 0.95,
-        statistic: str | None = None,
-    ) -> pd.DataFrame:
-        """The fit as each study is added, in increasing `order`: a column's name, or values."""
-        return sensitivity.cumulative(self._record, order, Choices(level, statistic))
+        found = spread.heterogeneity(self._record, level, interval)
+        return spread.with_r_squared(self._record, found)
 
     def subgroups(
         self,
@@ -217,19 +173,14 @@ class Fit(AnyFit[Analysis]):
         choices = Choices(level, statistic, draws=draws, seed=seed)
         return trim_and_fill(self._record, choices, side, Fit)
 
-    def first_order_bias(self) -> pd.Series:
-        """The bias of order 1/K that this fit's penalty leaves, b + F⁻¹∇penalty, at the fit."""
-        kind = diagnostics if self._record.dependence is None else bias
-        return kind.first_order_bias(self._record)
-
     def trace(self) -> pd.DataFrame:
         """The steps of `solver="alternating"`: coefficients, tau2 and objective after each."""
         return diagnostics.trace(self._record)
 
     def __repr__(self) -> str:
         estimates = ", ".join(f"{term} = {value:.4g}" for term, value in self.beta.items())
-        model = self._record.dependence
-        size = f"K = {len(self._record.studies.y)}" if model is None else model.counts
+        record = self._record
+        size = f"K = {len(record.labels)}" if record.spec.clusters is None else record.counts
         return f"<Fit: {self.method}, {size}; tau2 = {self.tau2:.4g}; {estimates}>"
 
 
@@ -241,3 +192,14 @@ def analysis_of(fit: Fit | Analysis) -> Analysis:
             "set, and pass that."
         )
     return fit._record if isinstance(fit, Fit) else fit
+
+
+def record_of(fit: SingleFit | OneFit) -> OneFit:
+    """The same for what also takes the result of `fit_model`."""
+    return (
+        fit
+        if isinstance(fit, OneFit)
+        else fit._record
+        if isinstance(fit, SingleFit)
+        else analysis_of(fit)
+    )

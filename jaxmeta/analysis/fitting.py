@@ -6,20 +6,21 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmeta.analysis.dependence.asking import Asked, dependence_of
-from jaxmeta.analysis.dependence.labels import with_groups
+from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.diagnostics import vetted
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.inputs import options
-from jaxmeta.analysis.inputs.arrays import check_alignment, studies_from_arrays
+from jaxmeta.analysis.inputs.arrays import check_alignment
 from jaxmeta.analysis.inputs.checks import checked
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Analysis
-from jaxmeta.core.penalties import Penalty
+from jaxmeta.analysis.specification import keywords
+from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.data import Studies, load_studies
 from jaxmeta.data.notes import Topic
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Estimator
+from jaxmeta.models.penalties.signature import PenaltyFunction
 
 
 def fit(
@@ -28,7 +29,7 @@ def fit(
     X: ArrayLike | None = None,
     method: str = "mpl",
     *,
-    penalty: Penalty | None = None,
+    penalty: PenaltyFunction | None = None,
     solver: str | None = None,
     cluster: ArrayLike | None = None,
     rho: float | None = None,
@@ -37,6 +38,7 @@ def fit(
     covariance: Any = None,
     correlation: Mapping[str, pd.DataFrame] | None = None,
     groups: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
+    scale: ArrayLike | None = None,
 ) -> Fit:
     """Fit yᵢ ~ N(xᵢᵀβ, vᵢ + τ²).
 
@@ -46,18 +48,19 @@ def fit(
         method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm" or "fe".
         penalty: in place of `method`, a JAX function `f(tau2, v, X)` or `f(tau2, v, X, beta)` to
             add to the log-likelihood.
-        solver: "profile", "lbfgs" or "alternating". The default finds the global maximum.
+        solver: "profile", "autodiff" or "alternating". The default is the model's fastest.
         cluster: each effect's study, for a three-level model.
         rho, random, structure, covariance, correlation: as for `fit_table`.
         groups: the labels that `random` names, with one for each effect.
+        scale: the whole design matrix for log τ², in a location-scale model.
 
     >>> round(fit([-2, 0, 2], [1, 1, 1]).tau2, 6)
     3.0
     """
     estimator = options.estimator_for(method, penalty, solver)
-    check_alignment(y=y, v=v, cluster=cluster, groups=groups)
+    check_alignment(y=y, v=v, cluster=cluster, groups=groups, scale=scale)
     asked = Asked(cluster, rho, random, structure, covariance, correlation)  # type: ignore[arg-type]
-    return _fitted(*with_groups(studies_from_arrays(y, v, X), asked, groups), estimator)
+    return _fitted(*keywords.from_arrays(y, v, X, asked, groups, scale), estimator)
 
 
 def fit_table(
@@ -67,7 +70,7 @@ def fit_table(
     moderators: str | Sequence[str] | None = None,
     method: str = "mpl",
     *,
-    penalty: Penalty | None = None,
+    penalty: PenaltyFunction | None = None,
     solver: str | None = None,
     se: str | None = None,
     lower: str | None = None,
@@ -148,12 +151,11 @@ def fit_table(
         decimal=decimal,
         header_row=header_row,
     )
-    return _fitted(checked(studies), asked, estimator)
+    return _fitted(*keywords.specified(checked(studies), asked, None), estimator)
 
 
-def _fitted(studies: Studies, asked: Asked, estimator: Estimator) -> Fit:
-    studies, dependence = dependence_of(asked, studies)
-    analysis = Analysis.of(studies, estimator, dependence)
+def _fitted(studies: Studies, spec: Specification, estimator: Estimator) -> Fit:
+    analysis = Analysis.of(studies, estimator, spec)
     for note in studies.notes:
         if note.topic == Topic.DEPENDENCE:
             warn(note.text)

@@ -3,29 +3,25 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from jaxmeta.analysis.dependence.applicable import check_estimator, statistic_after
-from jaxmeta.analysis.dependence.identification import check_identified
-from jaxmeta.analysis.dependence.model import Dependence
-from jaxmeta.analysis.dependence.own_penalty import NO_MAXIMUM, for_model
+from jaxmeta.analysis.applicable import check_estimator, form_of
 from jaxmeta.analysis.inputs import options
-from jaxmeta.analysis.inputs.arrays import dataset_of
 from jaxmeta.analysis.inputs.options import Terms
-from jaxmeta.analysis.inputs.own_penalty import check_penalty, why_no_maximum
-from jaxmeta.core.solvers.maximum import Solution
-from jaxmeta.data import Studies
+from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.data import Scale, Studies
 from jaxmeta.data.table import number_repeats
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
 from jaxmeta.inference.estimators import Estimator
 from jaxmeta.inference.statistics import Statistic
-from jaxmeta.runtime.host import run_on_host
+from jaxmeta.models.contrast import Contrast, contrast_of
 from jaxmeta.runtime.many import Many
 from jaxmeta.runtime.single import Single
+from jaxmeta.solvers.solution import Solution
 
 Runner = TypeVar("Runner", Single, Many)
 
@@ -35,10 +31,14 @@ class Fitted(Generic[Runner]):
     """One data set or many, fitted by one estimator."""
 
     runner: Runner
+    spec: Specification
     terms: tuple[str, ...]
     factors: Mapping[str, Sequence[int]]
-    dependence: Dependence | None = field(default=None, kw_only=True)  # None: independent effects
     _refits: dict[str, Runner] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def model(self) -> Any:
+        return self.runner.model
 
     @property
     def estimator(self) -> Estimator:
@@ -49,81 +49,78 @@ class Fitted(Generic[Runner]):
         return self.runner.solution
 
     @property
-    def total_variance(self) -> np.ndarray:
-        """τ², or with several components the variance of a true effect, averaged over effects."""
-        psi = np.asarray(self.solution.tau2)
-        return psi if self.dependence is None else self.dependence.true_variances(psi).sum(axis=-1)
-
-    @property
-    def component_names(self) -> list[str]:
-        return ["tau2"] if self.dependence is None else self.dependence.names
-
-    @property
     def component_values(self) -> np.ndarray:
-        """The variances and then the correlations, along a last axis."""
-        psi = np.array(self.solution.tau2)
-        if self.dependence is None:
-            return psi[..., None]
-        return run_on_host(self.dependence.structure.reported, psi.T).T
+        """As they are reported, along a last axis."""
+        psi = np.array(self.solution.psi)
+        return self.runner.run(kernels.reported) if self.model.psi_shape else psi[..., None]
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each coefficient, and then of each component."""
+        return self.model.bounds()
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """All that can be tested."""
+        return self.terms + tuple(self.spec.names) * self.model.has_free_components
 
     def positions(self, terms: Terms | None) -> list[int]:
+        """Among `parameters`. By default, and from the end, they are those of the coefficients."""
+        p = len(self.terms)
         if terms is None:
-            return list(range(len(self.terms)))
-        return options.positions_of(terms, self.terms, self.factors)
+            return list(range(p))
+        groups = {name: [p + j for j in places] for name, places in self.spec.factors.items()}
+        groups |= {name: [j] for j, name in enumerate(self.parameters[p:], p)}
+        return options.positions_of(terms, self.terms, groups | dict(self.factors))
+
+    def contrast(self, positions: Sequence[int]) -> Contrast:
+        p = len(self.terms)
+        return contrast_of(positions, p if max(positions) < p else len(self.parameters))
 
     def statistic(self, name: str | None, tested: int = 1) -> tuple[str, Statistic]:
         """The named statistic or the default, if it applies to this fit."""
         name, chosen = options.statistic_for(name, self.estimator, tested)
-        if self.dependence is not None:
-            chosen = statistic_after(self.dependence, name, chosen)
+        form_of(name, self.spec)
         return name, chosen
 
     def by(self, estimator: Estimator) -> Self:
         """The same data under another estimator."""
         self._refits[self.estimator.name] = self.runner
-        if self.dependence is not None:
-            check_estimator(estimator)
         if estimator.name not in self._refits:
+            check_estimator(estimator, self.spec)
             self._refits[estimator.name] = self._refit(estimator)
         return replace(self, runner=self._refits[estimator.name])
 
     def basis_of(self, statistic: str | None) -> Self:
         """The fit that this statistic rests on."""
-        return self.by(self.statistic(statistic)[1].rests_on or self.estimator)
+        return self.by(self.statistic(statistic)[1].basis_after(self.estimator))
 
     def _refit(self, estimator: Estimator) -> Runner:
         return self.runner.refit(estimator)
 
 
+def fault_in(batch: Fitted[Many], row: int, least_df: int | None = None) -> str | None:
+    """What is wrong with a row's data, or with the model on the studies that it has."""
+    least_df = batch.estimator.least_df if least_df is None else least_df
+    return batch.spec.fault_in(batch.runner.rows.row(row), batch.terms, least_df)
+
+
 @dataclass(frozen=True, eq=False)
-class Analysis(Fitted[Single]):
-    """One meta-analysis."""
+class OneFit(Fitted[Single]):
+    """One data set, with a label for each of its rows."""
 
-    studies: Studies
-
-    @classmethod
-    def of(
-        cls, studies: Studies, estimator: Estimator, dependence: Dependence | None = None
-    ) -> "Analysis":
-        """For another design pass the same `dependence`, and for some rows its `subset`."""
-        data = dataset_of(studies)
-        if dependence is not None:
-            estimator = for_model(estimator, dependence, len(studies.terms))
-            check_identified(dependence, studies.X)
-            data = data._replace(structure=dependence.structure)
-        runner = _succeeded(Single(data, estimator))
-        return cls(runner, studies.terms, studies.factors, studies, dependence=dependence)
+    labels: tuple[str, ...]
 
     def _refit(self, estimator: Estimator) -> Single:
-        return _succeeded(self.runner.refit(estimator))
+        return succeeded(self.runner.refit(estimator), self.spec)
 
     @property
     def tau2(self) -> float:
-        return float(self.total_variance)
+        return float(self.solution.tau2)
 
     @cached_property
     def components(self) -> pd.Series:
-        index = pd.Index(self.component_names, name="component")
+        index = pd.Index(self.spec.names, name="component")
         return pd.Series(self.component_values, index, name="estimate")
 
     @cached_property
@@ -137,19 +134,73 @@ class Analysis(Fitted[Single]):
 
     @cached_property
     def se(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.solution.cov)), self.beta.index, name="se")
+        return pd.Series(standard_errors(self.solution), self.beta.index, name="se")
 
     @cached_property
     def clusters(self) -> pd.Categorical:
-        """Each effect's study. Independent effects are each their own, in the data's order."""
-        if self.dependence is not None:
-            return self.dependence.clusters
-        labels = self.studies.labels
-        return pd.Categorical.from_codes(np.arange(len(labels)), number_repeats(list(labels)))
+        """Each row's study. Independent ones are each their own, in the data's order."""
+        if self.spec.clusters is not None:
+            return self.spec.clusters
+        return pd.Categorical.from_codes(
+            np.arange(len(self.labels)), number_repeats(list(self.labels))
+        )
+
+    @property
+    def counts(self) -> str:
+        """Such as "13 studies", or "100 effects from 17 studies"."""
+        return self.spec.counts(len(self.labels))
+
+    @property
+    def is_mean_only(self) -> bool:
+        return False
+
+    @property
+    def term_scale(self) -> Scale:
+        return Scale("parameter", "parameter")
+
+    def column(self, name: str) -> pd.Series:
+        raise InputError(f"There is no column {name!r}: these studies came from arrays.")
+
+    def credited(self, table: pd.DataFrame, statistic: str | None) -> pd.DataFrame:
+        """The table, marked with the fit that it rests on, and visibly so if that is another."""
+        basis = self.statistic(statistic)[1].basis_after(self.estimator)
+        table.attrs["method"] = basis.name
+        return table.rename_axis(
+            columns=None if basis.name == self.estimator.name else f"{basis.title} fit"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis(OneFit):
+    """One meta-analysis of effects with known variances."""
+
+    studies: Studies
+
+    @classmethod
+    def of(cls, studies: Studies, estimator: Estimator, spec: Specification) -> "Analysis":
+        """For another design pass the same `spec`, and for some rows its `subset`."""
+        check_estimator(estimator, spec)
+        spec.check_identified(studies.X)
+        runner = succeeded(Single(spec.build(studies.y, studies.v, studies.X), estimator), spec)
+        return cls(runner, spec, studies.terms, studies.factors, studies.labels, studies)
 
     @property
     def is_mean_only(self) -> bool:
         return len(self.terms) == 1 and bool((self.studies.X == 1).all())
+
+    @property
+    def term_scale(self) -> Scale:
+        """exp turns a slope into a ratio of ratios; the other transforms suit only a mean."""
+        scale = self.studies.scale
+        return scale if scale.back is np.exp or self.is_mean_only else Scale(scale.name, scale.name)
+
+    @property
+    def study_df(self) -> int:
+        """The studies, less the coefficients that only a comparison of studies can estimate."""
+        return len(self.clusters.categories) - self.spec.study_level_columns(self.studies.X)
+
+    def column(self, name: str) -> pd.Series:
+        return self.studies.column(name)
 
     def study_table(self) -> pd.DataFrame:
         """Each study's effect, variance, fitted value and weight in percent."""
@@ -161,25 +212,20 @@ class Analysis(Fitted[Single]):
             "fitted": studies.X @ np.asarray(self.solution.beta),
             "weight": 100 * w / w.sum(),
         }
-        if self.dependence is not None:
+        if self.spec.clusters is not None:
             columns["cluster"] = np.asarray(self.clusters)
         return pd.DataFrame(columns, pd.Index(studies.labels, name="study"))
 
-    def credited(self, table: pd.DataFrame, statistic: str | None) -> pd.DataFrame:
-        """The table, marked with the fit that it rests on, and visibly so if that is another."""
-        basis = self.statistic(statistic)[1].rests_on or self.estimator
-        table.attrs["method"] = basis.name
-        return table.rename_axis(
-            columns=None if basis.name == self.estimator.name else f"{basis.title} fit"
-        )
+
+def standard_errors(solution: Solution) -> np.ndarray:
+    """NaN for a parameter at a bound, which has none."""
+    errors = np.sqrt(np.diagonal(solution.cov, axis1=-2, axis2=-1))
+    return errors if errors.all() else np.where(errors == 0, np.nan, errors)
 
 
-def _succeeded(runner: Single) -> Single:
+def succeeded(runner: Single, spec: Specification) -> Single:
     converged = runner.solution.converged
-    if not runner.data.components:
-        check_penalty(runner.data, runner.traced, failed=not converged)
-    if not converged and runner.bound.estimator.on_components:
-        raise InputError(NO_MAXIMUM)
+    spec.check_penalty(runner.padded, runner.traced, failed=not converged)
     if not converged:
-        raise InputError(why_no_maximum(runner.bound.estimator))
+        raise InputError(spec.why_no_maximum(runner.padded, runner.traced))
     return runner

@@ -3,49 +3,76 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from jaxmeta.analysis.dependence.components import component_table
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Analysis, Fitted
 from jaxmeta.analysis.results import Heterogeneity, plain
 from jaxmeta.analysis.review.moderators import r_squared
+from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
 from jaxmeta.inference.heterogeneity import Spread
 
 
 def heterogeneity(fit: Fitted, level: float | None, interval: str = "q-profile") -> Heterogeneity:
-    """With no level, the components of dependent effects come without their limits."""
-    alpha = np.float64(options.alpha_for(0.95 if level is None else level))
+    """With no level there are no limits."""
     interval = options.choice("interval", interval, ("q-profile", "profile"))
-    if fit.dependence is not None:
-        spread = fit.runner.run(kernels.cochran)
-        table = component_table(fit, None if level is None else alpha, spread.typical_variance)
-        return replace(_measures(fit, spread), lower=None, upper=None, components=table)
-    spread = fit.runner.run(kernels.spread, alpha)
-    if interval == "profile":
-        require_tau2_profile(fit)
-        found = fit.runner.run(kernels.tau2_limits, alpha)
-        spread = spread._replace(limits=found.at)
-        if found.gap.any():
-            warn("The confidence set for tau2 has a gap; the limits are its outer ends.")
-    return _measures(fit, spread)
+    if level is not None and interval == "q-profile" and not fit.spec.lists_components:
+        return _measures(
+            fit, fit.runner.run(kernels.q_profile, np.float64(options.alpha_for(level)))
+        )
+    spread = fit.runner.run(kernels.cochran)
+    limits = None if level is None else component_limits(fit, level)
+    if not fit.spec.lists_components:
+        return _measures(fit, spread._replace(limits=None if limits is None else limits[..., 0, :]))
+    values = fit.component_values
+    columns = {"estimate": values}
+    if limits is not None:
+        columns |= {"lower": limits[..., 0], "upper": limits[..., 1]}
+    columns |= fit.spec.component_columns(values, spread.typical_variance)
+    index = pd.Index(fit.spec.names, name="component")
+    if values.ndim > 1:
+        index = pd.MultiIndex.from_product([pd.RangeIndex(len(values), name="row"), index])
+    table = pd.DataFrame({name: array.ravel() for name, array in columns.items()}, index)
+    return replace(_measures(fit, spread), components=table)
+
+
+def component_limits(fit: Fitted, level: float) -> np.ndarray:
+    """The profile limits, of shape (…, components, 2)."""
+    require_likelihood(fit)
+    found = fit.runner.run(kernels.component_limits, np.float64(options.alpha_for(level)))
+
+    def named(marked: np.ndarray) -> str:
+        return listed(
+            np.compress(marked.reshape(-1, *marked.shape[-2:]).any(axis=(0, 2)), fit.spec.names),
+            show=str,
+        )
+
+    if found.gap.any():
+        warn(f"The confidence set for {named(found.gap)} has a gap; the limits are its outer ends.")
+    if (failed := np.isnan(found.at) & np.asarray(fit.solution.converged)[..., None, None]).any():
+        warn(f"A limit for {named(failed)} is NaN: a fit along its profile found no maximum.")
+    return found.at
 
 
 def _measures(fit: Fitted, spread: Spread) -> Heterogeneity:
-    tau2, fitted, limits = fit.total_variance, fit.solution.converged, spread.limits
+    tau2, fitted = np.asarray(fit.solution.tau2), fit.solution.converged
     with np.errstate(invalid="ignore", divide="ignore"):  # rows that could not be fitted
         h2 = 1 + tau2 / spread.typical_variance
         h2 = h2 if fit.estimator.estimates_tau2 else spread.q / spread.df
         i2 = 100 * (1 - 1 / np.maximum(h2, 1))
-    # A fixed-effect row with as many coefficients as studies has no spread to measure.
-    lower, upper, i2, h2, q, pvalue = (
-        np.where(spread.df > 0, value, np.nan)
-        for value in (limits[..., 0], limits[..., 1], i2, h2, spread.q, spread.pvalue)
+
+    def shown(value: np.ndarray, needs_df: bool = True) -> np.ndarray:
+        # A fixed-effect row with as many coefficients as studies has no spread to measure.
+        return plain(np.where(fitted & ((spread.df > 0) | (not needs_df)), value, np.nan))
+
+    limits = (
+        (None, None) if spread.limits is None else map(shown, np.moveaxis(spread.limits, -1, 0))
     )
-    values = (tau2, lower, upper, i2, h2, q, spread.df, pvalue)
-    return Heterogeneity(*(plain(np.where(fitted, value, np.nan)) for value in values))
+    measures = *map(shown, (i2, h2, spread.q)), shown(spread.df, False), shown(spread.pvalue)
+    return Heterogeneity(shown(tau2, False), *limits, *measures)  # type: ignore[call-arg]
 
 
 def with_r_squared(fit: Fitted, spread: Heterogeneity) -> Heterogeneity:
@@ -53,9 +80,6 @@ def with_r_squared(fit: Fitted, spread: Heterogeneity) -> Heterogeneity:
     return replace(spread, r2=r_squared(fit)) if isinstance(fit, Analysis) else spread
 
 
-def require_tau2_profile(fit: Fitted) -> None:
-    if not fit.estimator.has_likelihood or fit.estimator.involves_beta:
-        raise InputError(
-            "A profile for tau2 needs a likelihood fit whose penalty does not depend on beta. "
-            "Use the Q-profile interval."
-        )
+def require_likelihood(fit: Fitted) -> None:
+    if not fit.estimator.has_likelihood:
+        raise InputError("A profile for tau2 needs a likelihood fit. Use the Q-profile interval.")

@@ -2,27 +2,27 @@
 
 import json
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmeta.analysis import display, testing
-from jaxmeta.analysis.dependence.components import component_notes
-from jaxmeta.analysis.dependence.model import Dependence
-from jaxmeta.analysis.dependence.new_effects import study_level_columns
 from jaxmeta.analysis.display import Block, Shown, Table, number, p_clause, percent, probability
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.options import Choices, Terms
-from jaxmeta.analysis.record import Analysis
+from jaxmeta.analysis.record import Analysis, OneFit
 from jaxmeta.analysis.results import Heterogeneity, TestResult
 from jaxmeta.analysis.review import moderators
+from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.analysis.spread import heterogeneity, with_r_squared
 from jaxmeta.data import Scale
 from jaxmeta.data.messages import counted, listed, quoted
+from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Estimator
 from jaxmeta.inference.statistics import STATISTICS
+from jaxmeta.runtime.host import run_on_host
 
 # At or below this many residual degrees of freedom, χ² cut-offs are noticeably too low.
 FEW_DF = 5
@@ -48,13 +48,13 @@ class Summary(Shown):
     _estimator: Estimator
     _coefficients: pd.DataFrame
     _scale: Scale
+    _spec: Specification
     moderators_test: TestResult | None = None  # every coefficient but the intercept
-    _dependence: Dependence | None = None
 
     @property
     def studies(self) -> int:
         """The number of clusters, where `k` counts effects."""
-        return self.k if self._dependence is None else self._dependence.studies
+        return self.k if self._spec.clusters is None else len(self._spec.clusters.categories)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each term: estimate, se, lower, upper, pvalue and gap."""
@@ -101,9 +101,9 @@ class Summary(Shown):
         )
 
     def _model_record(self, components: pd.DataFrame | None) -> dict[str, Any]:
-        if self._dependence is None or components is None:
+        if components is None:
             return {}
-        model = self._dependence.description
+        model = self._spec.description
         return {"studies": self.studies, "model": model, "components": records(components)}
 
     def to_json(self) -> str:
@@ -117,15 +117,15 @@ class Summary(Shown):
 def summary_blocks(summary: Summary) -> list[Block]:
     spread, level, table = summary.heterogeneity, summary.level, summary.to_frame()
     estimator, scale = summary._estimator, summary._scale
-    model = "Random-effects" if estimator.estimates_tau2 else "Fixed-effect"
+    spec = summary._spec
+    model = spec.kind.capitalize() if estimator.estimates_tau2 else "Fixed-effect"
     kind = "meta-analysis" if list(table.index) == ["Intercept"] else "meta-regression"
     by = f", by {estimator.title}" if estimator.estimates_tau2 else ""
     sided = "" if summary.alternative == "two-sided" else " The p-values are one-sided."
     title = STATISTICS[summary.statistic].title_after(estimator)
-    heading = f"{model} {kind} of {summary.k:,} studies{by}."
-    if (dependence := summary._dependence) is not None:
-        heading = f"{dependence.kind.capitalize()} {kind} of {dependence.counts}{by}."
-        heading += f"\nThe model has {dependence.description}."
+    heading = f"{model} {kind} of {spec.counts(summary.k)}{by}."
+    if spec.description:
+        heading += f"\nThe model has {spec.description}."
     blocks: list[Block] = [
         f"{heading}\nIntervals and tests: {title}.{sided}",
         display.estimates(table, scale.name.replace("effect", "term"), level, summary.alternative),
@@ -150,8 +150,7 @@ def summary_blocks(summary: Summary) -> list[Block]:
     if summary.left_out:
         reasons = "; ".join(f"{study} ({reason})" for study, reason in summary.left_out)
         count = len(summary.left_out)
-        nouns = ("study", "studies") if dependence is None else ("effect", "effects")
-        blocks.append(f"Left out, {counted(count, *nouns)}: {reasons}.")
+        blocks.append(f"Left out, {counted(count, *spec.nouns)}: {reasons}.")
     return [*blocks, *summary.notes]
 
 
@@ -189,17 +188,13 @@ def strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def term_scale(fit: Analysis) -> Scale:
-    """exp turns a slope into a ratio of ratios; the other transforms suit only a mean."""
-    scale = fit.studies.scale
-    return scale if scale.back is np.exp or fit.is_mean_only else Scale(scale.name, scale.name)
-
-
-def coefficient_table(fit: Analysis, terms: Terms | None, choices: Choices) -> pd.DataFrame:
+def coefficient_table(fit: OneFit, terms: Terms | None, choices: Choices) -> pd.DataFrame:
     _, chosen = fit.statistic(choices.statistic)
     positions = fit.positions(terms)
-    limits = testing.intervals(fit, positions, choices)
-    tests = [testing.test(fit, j, 0.0, choices) for j in positions]
+    if max(positions) >= len(fit.terms):
+        raise InputError("This table is for coefficients. For components, use test and confint.")
+    limits = testing.intervals_at(fit, positions, choices)
+    tests = testing.against_zero(fit, positions, choices)
     table = pd.DataFrame({"estimate": fit.beta, "se": testing.standard_errors(fit, choices)})
     table = table.iloc[positions]
     table = table.assign(lower=limits.lower, upper=limits.upper, pvalue=[t.pvalue for t in tests])
@@ -227,8 +222,10 @@ def summarise(fit: Analysis, choices: Choices) -> Summary:
     joint = {f"the factor {quoted(factor)}": test for factor, test in joint_tests.items()}
     if together is not None and together.df > 1 and together not in joint_tests.values():
         joint["all moderators"] = together
-    is_slow = fit.dependence and fit.dependence.structure.largest_block > MAX_PROFILED_BLOCK
+    is_slow = fit.model.largest_block > MAX_PROFILED_BLOCK
     spread = with_r_squared(fit, heterogeneity(fit, None if is_slow else choices.level))
+    if fit.model.has_free_components:
+        spread = replace(spread, components=_with_tests(fit, spread.components, choices))
     notes = [
         *(note.text for note in fit.studies.notes),
         *_tau2_notes(fit, spread),
@@ -247,22 +244,24 @@ def summarise(fit: Analysis, choices: Choices) -> Summary:
         notes,
         fit.estimator,
         table,
-        term_scale(fit),
+        fit.term_scale,
+        fit.spec,
         together,
-        fit.dependence,
     )
 
 
+def _with_tests(fit: Analysis, components: Any, choices: Choices) -> pd.DataFrame:
+    """By the likelihood ratio, as their limits are."""
+    positions = list(range(len(fit.terms), len(fit.parameters)))
+    tests = testing.against_zero(fit, positions, Choices(choices.level))
+    return components.assign(pvalue=[test.pvalue for test in tests])
+
+
 def _tau2_notes(fit: Analysis, spread: Heterogeneity) -> list[str]:
-    if spread.components is not None:
-        slow = "The components' limits take long for a model this large: heterogeneity() has them."
-        return component_notes(fit) + [slow] * ("lower" not in spread.components)
-    notes = []
-    if fit.tau2 == 0 and fit.estimator.estimates_tau2:
+    notes = fit.spec.notes(fit.components, spread) if fit.estimator.estimates_tau2 else []
+    if spread.components is not None and "lower" not in spread.components:
         notes.append(
-            "The between-study variance is estimated as 0: the studies differ no more than their "
-            "sampling errors explain. That does not show that the true effects are equal"
-            + ("; see the upper limit for τ²." if spread.upper > 0 else ".")
+            "The components' limits take long for a model this large: heterogeneity() has them."
         )
     if spread.upper == 0:
         notes.append(
@@ -272,10 +271,12 @@ def _tau2_notes(fit: Analysis, spread: Heterogeneity) -> list[str]:
         )
     if spread.r2 is None and moderators.has_r_squared(fit):
         notes.append("There is no R², because this penalty does not apply to an intercept alone.")
-    rivals = sorted(set(np.asarray(fit.solution.peaks).tolist()) - {fit.tau2})
-    if rivals:
-        places = " and ".join(f"{tau2:.3g}" for tau2 in rivals)
-        notes.append(f"The likelihood also has a lower maximum at τ² = {places}.")
+    names = fit.spec.names if fit.spec.lists_components else ["τ²"]
+    for psi in np.unique(np.asarray(fit.solution.peaks), axis=0):
+        if (psi != fit.solution.psi).any():
+            rival = zip(names, run_on_host(fit.model.reported, psi), strict=True)
+            where = ", ".join(f"{name} = {value:.3g}" for name, value in rival)
+            notes.append(f"The likelihood also has a lower maximum at {where}.")
     return notes
 
 
@@ -291,7 +292,7 @@ def _too_few_clusters(subject: str) -> str:
     )
 
 
-def _inference_notes(fit: Analysis, table: pd.DataFrame, choices: Choices) -> list[str]:
+def statistic_notes(fit: OneFit, table: pd.DataFrame, choices: Choices) -> list[str]:
     _, chosen = fit.statistic(choices.statistic)
     notes = [
         f"The confidence set for {term} has a gap; the limits shown are its outer ends."
@@ -299,8 +300,9 @@ def _inference_notes(fit: Analysis, table: pd.DataFrame, choices: Choices) -> li
     ]
     if (basis := fit.basis_of(choices.statistic)).estimator.name != fit.estimator.name:
         notes.append(
-            f"The coefficients' intervals and p-values rest on the {basis.estimator.title} fit "
-            f"(τ² = {number(basis.tau2)}), not on these estimates."
+            f"The coefficients' intervals and p-values rest on the {basis.estimator.title} fit"
+            + f" (τ² = {number(basis.tau2)})" * bool(fit.model.d)
+            + ", not on these estimates."
         )
     if chosen.simulates:
         notes.append(
@@ -308,24 +310,25 @@ def _inference_notes(fit: Analysis, table: pd.DataFrame, choices: Choices) -> li
             f"standard errors are at most {table.pvalue_error.max():.2g} for the p-values and "
             f"{table[['lower_error', 'upper_error']].max(axis=None):.2g} for the limits."
         )
-    df = len(fit.studies.y) - len(fit.terms)
+    return notes
+
+
+def _inference_notes(fit: Analysis, table: pd.DataFrame, choices: Choices) -> list[str]:
+    notes, (_, chosen) = statistic_notes(fit, table, choices), fit.statistic(choices.statistic)
     if chosen.needs_clusters:
         if len(few := table.index[table.df < FEW_ROBUST_DF]):
             notes.append(_too_few_clusters(listed(few)))
-    elif (model := fit.dependence) is not None:
-        if (
-            model.studies - study_level_columns(model, fit.studies.X) <= FEW_DF
-            and not chosen.small_sample
-        ):
-            notes.append(
-                f"With only {counted(model.studies, 'study', 'studies')}, these intervals can be "
-                "too narrow. The statistic 'calibrated' simulates the cut-off and keeps closer to "
-                "its level."
-            )
-    elif df <= FEW_DF and not chosen.small_sample:
+    elif fit.study_df <= FEW_DF and not chosen.small_sample:
+        size = f"{counted(fit.study_df, 'more study', 'more studies')} than coefficients"
+        if fit.spec.clusters is not None:
+            size = counted(len(fit.clusters.categories), "study", "studies")
+        cures = [
+            name
+            for name, each in STATISTICS.items()
+            if each.small_sample and each.form_for(type(fit.model))
+        ]
         notes.append(
-            f"With only {counted(df, 'more study', 'more studies')} than coefficients, these "
-            "intervals can be too narrow. After a likelihood fit, the statistics 'calibrated' and "
-            "'exact' simulate the cut-off and keep closer to their level."
+            f"With only {size}, these intervals can be too narrow. After a likelihood fit, the "
+            f"statistic {' or '.join(map(repr, cures))} simulates the cut-off and keeps closer to its level."
         )
     return notes

@@ -7,26 +7,40 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxmeta.analysis import record
+from jaxmeta.analysis.applicable import form_of
 from jaxmeta.analysis.inputs import options
-from jaxmeta.analysis.inputs.arrays import as_numbers, dataset_of
+from jaxmeta.analysis.inputs.arrays import as_numbers
 from jaxmeta.analysis.inputs.options import Choices, Terms
-from jaxmeta.analysis.inputs.rows import fault_in, studies_in
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Fitted
 from jaxmeta.analysis.results import Intervals, TestResult, plain
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
-from jaxmeta.inference.contrast import Contrast, contrast_of
 from jaxmeta.inference.distributions import FAR_TAIL, log_far_tail
 from jaxmeta.inference.inversion import GAP_STEPS, Limit
-from jaxmeta.inference.question import Outcome, Randomness
+from jaxmeta.inference.question import Extent, Outcome, Randomness
+from jaxmeta.models.contrast import Contrast, contrast_of
 from jaxmeta.runtime.host import run_on_host
 
 SIDES = np.array([[-1.0], [1.0]])
 
 
 def test(fit: Fitted, terms: Terms, null: ArrayLike, choices: Choices) -> TestResult:
-    positions = fit.positions(terms)
+    return test_at(fit, fit.positions(terms), null, choices)
+
+
+def against_zero(fit: Fitted, positions: list[int], choices: Choices) -> list[TestResult]:
+    """Each parameter alone. The result is NaN for one whose bounds do not have 0 between them."""
+    nan = plain(np.full(np.shape(fit.solution.converged), np.nan))
+    untested = TestResult("", (), (0.0,), choices.alternative, nan, 1, nan, nan, nan)
+    lower, upper = fit.bounds
+    return [
+        test_at(fit, [j], 0.0, choices) if lower[j] < 0 < upper[j] else untested for j in positions
+    ]
+
+
+def test_at(fit: Fitted, positions: list[int], null: ArrayLike, choices: Choices) -> TestResult:
     alternative = options.choice("alternative", choices.alternative, options.ALTERNATIVES)
     if alternative != "two-sided" and len(positions) > 1:
         raise InputError(
@@ -40,7 +54,8 @@ def test(fit: Fitted, terms: Terms, null: ArrayLike, choices: Choices) -> TestRe
             f"coefficients tested, not {null!r}."
         )
     nulls = np.broadcast_to(nulls, len(positions))
-    found = outcomes(fit, contrast_of(positions, len(fit.terms)), nulls[None], choices)
+    check_within_bounds(fit, positions, nulls)
+    found = outcomes(fit, fit.contrast(positions), nulls[None], choices)
     value, pvalue, sign = (np.asarray(array)[..., 0] for array in found[:3])
     error = 0 * pvalue if found.error is None else np.asarray(found.error)[..., 0]
     residual_df = found.tail and found.tail.residual_df
@@ -51,7 +66,7 @@ def test(fit: Fitted, terms: Terms, null: ArrayLike, choices: Choices) -> TestRe
         pvalue, error = np.where(agrees, pvalue / 2, 1 - pvalue / 2), error / 2
     return TestResult(
         fit.statistic(choices.statistic)[0],
-        tuple(fit.terms[j] for j in positions),
+        tuple(fit.parameters[j] for j in positions),
         tuple(nulls.tolist()),
         alternative,
         plain(value),
@@ -61,6 +76,17 @@ def test(fit: Fitted, terms: Terms, null: ArrayLike, choices: Choices) -> TestRe
         plain(log_pvalue),
         None if residual_df is None else plain(np.asarray(residual_df)[..., 0]),
     )
+
+
+def check_within_bounds(
+    fit: Fitted, positions: list[int], values: Float[np.ndarray, "... q"]
+) -> None:
+    for j, column in zip(positions, np.atleast_2d(values).T, strict=True):
+        lower, upper = (ends[j] for ends in fit.bounds)
+        for value in column[(column < lower) | (column > upper)][:1]:
+            raise InputError(
+                f"{fit.parameters[j]} cannot be {value:g}: its bounds are {lower:g} and {upper:g}."
+            )
 
 
 def _log_pvalue(found: Outcome, df: int) -> np.ndarray:
@@ -100,12 +126,15 @@ def limits(
 
 
 def intervals(fit: Fitted, terms: Terms | None, choices: Choices) -> Intervals:
-    positions = fit.positions(terms)
-    found = [limits(fit, contrast_of([j], len(fit.terms)), SIDES, choices) for j in positions]
+    return intervals_at(fit, fit.positions(terms), choices)
+
+
+def intervals_at(fit: Fitted, positions: list[int], choices: Choices) -> Intervals:
+    found = [limits(fit, fit.contrast([j]), SIDES, choices) for j in positions]
     ends = np.concatenate([limit.at for limit, _ in found], axis=-1)
     errors = np.concatenate([error for _, error in found], axis=-1)
     return Intervals(
-        tuple(fit.terms[j] for j in positions),
+        tuple(fit.parameters[j] for j in positions),
         ends[..., 0, :],
         ends[..., 1, :],
         np.stack([limit.gap.any(axis=-1) for limit, _ in found], axis=-1),
@@ -122,11 +151,17 @@ def inflation(fit: Fitted, contrast: Contrast, choices: Choices) -> np.ndarray:
     return runner.run(kernels.inflation, request)
 
 
+def estimate_and_extent(fit: Fitted, position: int) -> tuple[float, Extent]:
+    """A finite estimate, even at a limit, and the lengths with which to look around it."""
+    estimate, extent = fit.runner.run(kernels.estimate_and_extent, fit.contrast([position]))
+    return float(estimate[0]), Extent._make(float(field[0]) for field in extent)
+
+
 def standard_errors(fit: Fitted, choices: Choices) -> Float[np.ndarray, "*N p"]:
     """Those to show beside the statistic's limits."""
     p = len(fit.terms)
     factors = np.stack([inflation(fit, contrast_of([j], p), choices) for j in range(p)], axis=-1)
-    return factors * np.sqrt(np.diagonal(fit.solution.cov, axis1=-2, axis2=-1))
+    return factors * record.standard_errors(fit.solution)
 
 
 def _request(
@@ -137,7 +172,8 @@ def _request(
     randomness = Randomness(options.check_seed(choices.seed), draws)
     if chosen.needs_residuals and warns:
         _report_exact_fits(fit, chosen.title)
-    return fit.basis_of(name).runner, kernels.Request(chosen.prepare, randomness, contrast)
+    form = form_of(name, fit.spec, tests_component=len(contrast.basis) > len(fit.terms))
+    return fit.basis_of(name).runner, kernels.Request(form, randomness, contrast)
 
 
 def _report_exact_fits(fit: Fitted, title: str) -> None:
@@ -166,11 +202,13 @@ def _report_failures(
             "there are too few clusters to estimate a robust variance for these coefficients. "
             "Use the fit's default statistic, or in a joint test take fewer at once."
         )
+    if chosen.takes_tau2_as_known:
+        cause = "an estimate on a boundary has no standard error. Use a likelihood ratio, 'plr'."
     if failed.ndim == 0:
         raise InputError(f"The {what} failed: {cause}")
     if chosen.vets:  # compiled code could only give NaN
-        data = dataset_of(studies_in(fit.runner.rows, int(failed.argmax()), fit.terms)[0])
-        run_on_host(chosen.vets, data, fit.runner.bound.at(len(data.y)).penalty)
+        model, estimator = fit.runner.alone(int(failed.argmax()))
+        run_on_host(chosen.vets, model, estimator.penalty)
     # A fixed-effect fit may have too few studies for a statistic that rests on residuals.
-    cause = fault_in(fit.runner.rows, int(failed.argmax()), fit.terms) or cause
+    cause = record.fault_in(fit, int(failed.argmax()), least_df=1) or cause
     warn(f"The {what} is NaN for {failed.sum():,} rows, first row {failed.argmax()}: {cause}")

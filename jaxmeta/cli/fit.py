@@ -13,8 +13,8 @@ from jaxmeta.cli.table_flags import table_keywords, unwrapped
 from jaxmeta.data import write_csv
 from jaxmeta.data.writing import write_atomically
 from jaxmeta.errors import InputError
-from jaxmeta.report.dossier import Dossier, asked_for
 from jaxmeta.report.further import Wanted
+from jaxmeta.report.results import Results, asked_for
 
 if TYPE_CHECKING:
     from jaxmeta.cli.plot_files import PlotFile
@@ -31,18 +31,18 @@ def run(args: Namespace) -> int:
     model = {name: unwrapped(getattr(args, name)) for name in MODEL_FLAGS} | matrix_keywords(args)
     fit = fit_table(args.file, method=args.method, penalty=penalty, **model, **table_keywords(args))
     choices = Choices(args.level, args.statistic, args.alternative, args.draws, args.seed)
-    dossier = Dossier(analysis_of(fit), choices, wanted)
+    results = Results(analysis_of(fit), choices, wanted)
     # Everything is made before anything is written, so that an error leaves no file changed.
     text = (
-        json.dumps(dossier.to_dict(), indent=2, allow_nan=False) if args.json else dossier.to_text()
+        json.dumps(results.to_dict(), indent=2, allow_nan=False) if args.json else results.to_text()
     )
-    files = {plot.path: plot.content(dossier) for plot in plots}
+    files = {plot.path: plot.content(results) for plot in plots}
     if args.report:
         from jaxmeta.report.page import page
 
-        files[args.report] = page(dossier)
+        files[args.report] = page(results)
     if args.csv:
-        write_csv(dossier.summary.to_frame(), args.csv)
+        write_csv(results.summary.to_frame(), args.csv)
     for path, content in files.items():
         write_atomically(path, content)
     print(text)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from jaxmeta.analysis.inputs.options import choice
 from jaxmeta.analysis.messages import some
 from jaxmeta.errors import InputError
-from jaxmeta.report.dossier import Dossier
 from jaxmeta.report.gallery import PLOTS
+from jaxmeta.report.results import Results
 from jaxmeta.report.saving import file_content, format_of
 
 
@@ -32,11 +32,11 @@ class PlotFile(NamedTuple):
             raise InputError(f"The {name} plot shows the whole fit, so it takes no {subject!r}.")
         return cls(name, subject or None, path)
 
-    def content(self, dossier: Dossier) -> bytes:
+    def content(self, results: Results) -> bytes:
         plot = PLOTS[self.name]
-        if plot.subjects and self.subject is None and len(names := plot.subjects(dossier)) > 1:
+        if plot.subjects and self.subject is None and len(names := plot.subjects(results)) > 1:
             raise InputError(
                 f"The {self.name} plot shows one of {some(names)}. Choose it, as in --plot "
                 f"'{self.name}:{names[0]}={self.path}'."
             )
-        return file_content(lambda: plot.draw(dossier, self.subject, False).parts[0], self.path)
+        return file_content(lambda: plot.draw(results, self.subject, False).parts[0], self.path)

@@ -15,8 +15,8 @@ from jaxmeta.core.likelihood import (
     score,
 )
 from jaxmeta.core.model import Model
-from jaxmeta.core.quadrature import finite_support, gauss_hermite
-from jaxmeta.core.solvers.choice import solve
+from jaxmeta.core.solving import solve
+from jaxmeta.numerics.quadrature import finite_support, gauss_hermite
 
 __all__ = [
     "Model",

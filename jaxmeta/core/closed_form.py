@@ -12,7 +12,7 @@ H = X(XᵀWX)⁻¹XᵀW.
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmeta.core.numerics.linalg import gram, inverse, logdet
+from jaxmeta.numerics.linalg import gram, inverse, logdet
 
 __all__ = [
     "adjusted_score",

@@ -1,40 +1,53 @@
 """The random-effects model, yᵢ ~ N(xᵢᵀβ, vᵢ + τ²), with θ = (β, τ²).
 
-One study's log-density is the only formula here; everything else comes from differentiating it.
+There is no formula here: each function differentiates the model that the solvers maximise.
 The examples use two studies, with W = diag{1/(vᵢ + τ²)} equal to the identity.
 """
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmeta.core.model import Model
-from jaxmeta.core.numerics.arrays import as_floats
-from jaxmeta.core.numerics.linalg import inverse
-from jaxmeta.core.penalties import Penalty, evaluate, mpl
-from jaxmeta.core.quadrature import gauss_hermite
 from jaxmeta.errors import InputError
+from jaxmeta.models.model import joined
+from jaxmeta.models.penalties.built_in import NO_PENALTY, ml, mpl
+from jaxmeta.models.penalties.own import as_penalty
+from jaxmeta.models.penalties.signature import PenaltyFunction
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.numerics.arrays import as_floats
+from jaxmeta.solvers.box_newton import Local, expanded
 
 
-def _mean_and_variance(
-    theta: Float[Array, " p+1"], v: Float[Array, ""], x: Float[Array, " p"]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    if x.shape != (len(theta) - 1,):
+def _at(
+    theta: ArrayLike, y: ArrayLike | None, v: ArrayLike, X: ArrayLike
+) -> tuple[RandomEffects, Array, Array]:
+    """The model, β and τ²."""
+    theta, y, v, X = as_floats(theta, v if y is None else y, v, X)
+    if theta.ndim != 1 or X.shape[1:] != (len(theta) - 1,):
         raise InputError(
-            f"theta has {len(theta)} entries and a row of X has shape {x.shape}. "
+            f"theta has shape {theta.shape} and a row of X has shape {X.shape[1:]}. "
             "X must be a matrix, and theta one coefficient for each of its columns, then tau2."
         )
-    return jnp.sum(x * theta[:-1]), v + theta[-1]
+    if not y.shape == v.shape == X.shape[:1]:
+        shapes = f"{y.shape}, {v.shape} and {X.shape}"
+        raise InputError(f"y, v and X need one row per study, but have the shapes {shapes}.")
+    return RandomEffects(y, v, X), theta[:-1], theta[-1]
 
 
-def _log_density(
-    theta: Float[Array, " p+1"], y: Float[Array, ""], v: Float[Array, ""], x: Float[Array, " p"]
-) -> Float[Array, ""]:
-    mean, variance = _mean_and_variance(theta, v, x)
-    return -0.5 * (jnp.log(variance) + (y - mean) ** 2 / variance)
+def _traced(penalty: PenaltyFunction, model: RandomEffects) -> Any:
+    return as_penalty(penalty, model.signature(), len(model.v), model.v.dtype)
 
 
-RANDOM_EFFECTS = Model(_log_density, gauss_hermite(_mean_and_variance))
+# Run eagerly, nested derivatives would compile hundreds of small operations one by one.
+@jax.jit
+def _derivatives(model: RandomEffects, penalty: Any, beta: Array, tau2: Array) -> Local:
+    return expanded(lambda theta: model.objective(penalty, *model.split(theta)), joined(beta, tau2))
+
+
+_objective = jax.jit(RandomEffects.objective)
+_information_and_bias = jax.jit(RandomEffects.information_and_bias)
+_penalized_bias = jax.jit(RandomEffects.penalized_bias)
 
 
 def loglik(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, ""]:
@@ -43,7 +56,7 @@ def loglik(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[
     >>> float(loglik([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]]))
     -5.0
     """
-    return RANDOM_EFFECTS.loglik(theta, y, v, X)
+    return penalized_loglik(theta, y, v, X, ml)
 
 
 def score(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, " p+1"]:
@@ -52,7 +65,7 @@ def score(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[A
     >>> score([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]]).tolist()
     [4.0, 4.0]
     """
-    return RANDOM_EFFECTS.score(theta, y, v, X)
+    return adjusted_score(theta, y, v, X, ml)
 
 
 def observed_information(
@@ -63,7 +76,8 @@ def observed_information(
     >>> observed_information([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]]).tolist()
     [[2.0, 4.0], [4.0, 9.0]]
     """
-    return RANDOM_EFFECTS.observed_information(theta, y, v, X)
+    model, beta, tau2 = _at(theta, y, v, X)
+    return _derivatives(model, NO_PENALTY, beta, tau2).curvature
 
 
 def fisher_information(theta: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, "p+1 p+1"]:
@@ -73,39 +87,41 @@ def fisher_information(theta: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Ar
     >>> [round(entry, 4) for entry in F.diagonal().tolist()]
     [2.0, 1.0]
     """
-    return RANDOM_EFFECTS.fisher_information(theta, v, X)
+    return _information_and_bias(*_at(theta, None, v, X))[0]
 
 
 def first_order_bias(
-    theta: ArrayLike, v: ArrayLike, X: ArrayLike, penalty: Penalty | None = None
+    theta: ArrayLike, v: ArrayLike, X: ArrayLike, penalty: PenaltyFunction | None = None
 ) -> Float[Array, " p+1"]:
     """The first-order bias b(θ) of maximum likelihood, or what a penalty f leaves, b + F⁻¹∇f.
 
     >>> round(float(first_order_bias([0.0, 0.5], [0.5, 0.5], [[1.0], [1.0]])[-1]), 4)
     -0.5
     """
-    bias = RANDOM_EFFECTS.first_order_bias(theta, v, X)
+    model, beta, tau2 = _at(theta, None, v, X)
     if penalty is None:
-        return bias
-    theta, v, X = as_floats(theta, v, X)
-    slope = jax.grad(lambda theta: evaluate(penalty, theta[:-1], theta[-1], v, X))(theta)
-    return bias + inverse(fisher_information(theta, v, X)) @ slope
+        return _information_and_bias(model, beta, tau2)[1]
+    return _penalized_bias(model, _traced(penalty, model), beta, tau2)
 
 
 def penalized_loglik(
-    theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike, penalty: Penalty = mpl
+    theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike, penalty: PenaltyFunction = mpl
 ) -> Float[Array, ""]:
     """ℓ*(θ) = ℓ(θ) + penalty, which by default is −½ log|XᵀWX|.
 
     >>> round(float(penalized_loglik([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]])), 4)
     -5.3466
     """
-    theta, y, v, X = as_floats(theta, y, v, X)
-    return loglik(theta, y, v, X) + evaluate(penalty, theta[:-1], theta[-1], v, X)
+    model, beta, tau2 = _at(theta, y, v, X)
+    return _objective(model, _traced(penalty, model), beta, tau2)
 
 
 def adjusted_score(
-    theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike, penalty: Penalty | None = None
+    theta: ArrayLike,
+    y: ArrayLike,
+    v: ArrayLike,
+    X: ArrayLike,
+    penalty: PenaltyFunction | None = None,
 ) -> Float[Array, " p+1"]:
     """s*(θ) = s − Fb, or ∇(ℓ + f) for a penalty f. The two agree when f is `mpl`.
 
@@ -113,6 +129,8 @@ def adjusted_score(
     >>> [round(entry, 4) for entry in adjusted.tolist()]
     [4.0, 4.5]
     """
-    if penalty is None:
-        return RANDOM_EFFECTS.adjusted_score(theta, y, v, X)
-    return jax.grad(penalized_loglik)(*as_floats(theta, y, v, X), penalty)
+    model, beta, tau2 = _at(theta, y, v, X)
+    if penalty is not None:
+        return _derivatives(model, _traced(penalty, model), beta, tau2).slope
+    information, bias = _information_and_bias(model, beta, tau2)
+    return _derivatives(model, NO_PENALTY, beta, tau2).slope - information @ bias

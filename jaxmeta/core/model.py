@@ -1,6 +1,7 @@
-"""Bias reduction for any model of independent studies, from one study's log-density."""
+"""A user's model of independent studies, from one study's log-density."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -9,16 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmeta.core.batching.factorisations import without_lapack
-from jaxmeta.core.numerics.arrays import as_floats
-from jaxmeta.core.numerics.implicit import implicit_root
-from jaxmeta.core.numerics.linalg import inverse
-from jaxmeta.core.quadrature import LogDensity, Rule
-from jaxmeta.core.solvers.damped_newton import Terms, find_root
 from jaxmeta.errors import AnalysisWarning, InputError
+from jaxmeta.models.expectations import MAX_RULE_ERROR, Derivatives, derivatives
+from jaxmeta.numerics.arrays import as_floats
+from jaxmeta.numerics.implicit import implicit_root
+from jaxmeta.numerics.quadrature import LogDensity, Rule
+from jaxmeta.solvers.adjusted_score import Terms, find_adjusted_root
+from jaxmeta.tracing.factorisations import without_lapack
 
-# Past this `rule_error`, an adjusted root is not reported as converged.
-MAX_RULE_ERROR = 1e-3
+NEEDS_RULE = (
+    "This needs expectations over a study's outcome. Give the model a rule, as in "
+    "Model(log_density, gauss_hermite(...)) or finite_support(...)."
+)
 
 # Run eagerly, nested derivatives would compile hundreds of small operations one by one.
 _compiled = partial(jax.jit, static_argnums=0)
@@ -30,23 +33,6 @@ class ModelSolution(NamedTuple):
     theta: Float[Array, " d"]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
-
-
-class _Derivatives(NamedTuple):
-    """The log-density's derivatives at each of a rule's n outcomes, for each of K studies."""
-
-    weights: Float[Array, "K n"]
-    scores: Float[Array, "K n d"]
-    hessians: Float[Array, "K n d d"]
-
-    def information(self) -> Float[Array, "d d"]:
-        return jnp.einsum("kn,kni,knj->ij", self.weights, self.scores, self.scores)
-
-    def adjustment(self) -> Float[Array, " d"]:
-        """Aₜ = ½ tr{F⁻¹(Pₜ + Qₜ)}, with the trace taken first so that P and Q are never built."""
-        second_order = self.scores[..., :, None] * self.scores[..., None, :] + self.hessians
-        traces = jnp.sum(inverse(self.information()) * second_order, axis=(-2, -1))
-        return jnp.einsum("kn,knt->t", self.weights * traces, self.scores) / 2
 
 
 def _prepared(theta: ArrayLike, *data: ArrayLike) -> list[Array]:
@@ -71,14 +57,15 @@ class Model:
     """A model of independent studies, with its likelihood quantities by autodiff.
 
     `log_density(theta, y, *covariates)` is the log-density of **one** study's outcome, for a vector
-    of parameters θ. `rule` takes expectations over that outcome: see `gauss_hermite` and
-    `finite_support`. The methods take the same arguments with one row per study, and work under
-    `jit`, `vmap` and `grad`.
+    of parameters θ; that is all that `fit_model` needs. For bias reduction, `rule` takes
+    expectations over that outcome: see `gauss_hermite` and `finite_support`. For simulation,
+    `draw(key, theta, *covariates)` draws one. The methods take the log-density's arguments with
+    one row per study, and work under `jit`, `vmap` and `grad`.
 
     Firth's logistic regression, which is finite although these data are separated:
 
     >>> import jax.numpy as jnp
-    >>> from jaxmeta.core.quadrature import finite_support
+    >>> from jaxmeta.core import finite_support
     >>> def log_density(theta, y, x):
     ...     return y * (x @ theta) - jnp.logaddexp(0, x @ theta)
     >>> model = Model(log_density, finite_support([0, 1]))
@@ -88,7 +75,8 @@ class Model:
     """
 
     log_density: LogDensity
-    rule: Rule
+    rule: Rule | None = None
+    draw: Callable[..., Array] | None = None
 
     @_compiled
     def loglik(self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike) -> Float[Array, ""]:
@@ -118,18 +106,12 @@ class Model:
         self, theta: ArrayLike, *covariates: ArrayLike
     ) -> tuple[Float[Array, "d d d"], Float[Array, "d d d"]]:
         """Pₜ = E(ssᵀsₜ) and Qₜ = −E(I sₜ), each stacked with t first."""
-        weights, scores, hessians = self._derivatives(theta, *covariates)
-        weighted = weights[..., None] * scores
-        return (
-            jnp.einsum("knt,kni,knj->tij", weighted, scores, scores),
-            jnp.einsum("knt,knij->tij", weighted, hessians),
-        )
+        return self._derivatives(theta, *covariates).p_and_q()
 
     @_compiled
     def first_order_bias(self, theta: ArrayLike, *covariates: ArrayLike) -> Float[Array, " d"]:
         """The bias of maximum likelihood, b(θ) = −F⁻¹A, where Aₜ = ½ tr{F⁻¹(Pₜ + Qₜ)}."""
-        derivatives = self._derivatives(theta, *covariates)
-        return -inverse(derivatives.information()) @ derivatives.adjustment()
+        return self._derivatives(theta, *covariates).bias()
 
     @_compiled
     def adjusted_score(
@@ -146,16 +128,7 @@ class Model:
         It is at rounding level when the rule is exact. A large value means too few nodes, the wrong
         mean or variance, a support cut short, or a log-density that lacks a term.
         """
-        weights, scores, hessians = derivatives = self._derivatives(theta, *covariates)
-        information = derivatives.information()
-        spread = jnp.sqrt(jnp.diag(information))
-        # Study by study, so that errors of opposite sign cannot cancel.
-        means = jnp.einsum("kn,kni->ki", weights, scores) / spread
-        gap = information + jnp.einsum("kn,knij->ij", weights, hessians)
-        return jnp.maximum(
-            jnp.sqrt(jnp.sum(means**2, axis=0)).max(),
-            jnp.abs(gap / jnp.outer(spread, spread)).max(),
-        )
+        return self._derivatives(theta, *covariates).rule_error()
 
     def solve(
         self,
@@ -191,15 +164,15 @@ class Model:
         start, y, *columns = _prepared(start, y, *covariates)
 
         def terms_at(theta: Array) -> Terms:
-            derivatives = self._derivatives(theta, *columns)
+            found = self._derivatives(theta, *columns)
             loglik, score = jax.value_and_grad(self.loglik)(theta, y, *columns)
-            adjustment = derivatives.adjustment() if adjusted else jnp.zeros_like(theta)
-            return Terms(loglik, score, adjustment, derivatives.information())
+            adjustment = found.adjustment() if adjusted else jnp.zeros_like(theta)
+            return Terms(loglik, score, adjustment, found.information())
 
         equations = self.adjusted_score if adjusted else self.score
         theta, (converged, steps) = implicit_root(
             lambda theta: equations(theta, y, *columns),
-            lambda guess: find_root(terms_at, guess, max_steps),
+            lambda guess: find_adjusted_root(terms_at, guess, max_steps),
             start,
         )
         error = jnp.zeros((), theta.dtype)
@@ -218,18 +191,7 @@ class Model:
         return value
 
     @_compiled
-    def _derivatives(self, theta: ArrayLike, *covariates: ArrayLike) -> _Derivatives:
-        # Scores are independent with mean zero, so every moment used here is a sum over studies.
-        parameters, *columns = _prepared(theta, *covariates)
-
-        def of_study(*row: Array) -> _Derivatives:
-            def score_twice(theta: Array, y: Array) -> tuple[Array, Array]:
-                score = jax.grad(self._scalar_log_density)(theta, y, *row)
-                return score, score
-
-            outcomes, weights = self.rule(self._scalar_log_density, parameters, *row)
-            differentiate = partial(jax.jacfwd(score_twice, has_aux=True), parameters)
-            hessians, scores = jax.vmap(differentiate)(outcomes)
-            return _Derivatives(weights, scores, hessians)
-
-        return jax.vmap(of_study)(*columns)
+    def _derivatives(self, theta: ArrayLike, *covariates: ArrayLike) -> Derivatives:
+        if self.rule is None:
+            raise InputError(NEEDS_RULE)
+        return derivatives(self._scalar_log_density, self.rule, *_prepared(theta, *covariates))

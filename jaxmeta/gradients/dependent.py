@@ -10,15 +10,15 @@ from jaxmeta.analysis.dependence.identification import check_identified
 from jaxmeta.analysis.dependence.model import Dependence
 from jaxmeta.analysis.dependence.own_penalty import vector_penalty
 from jaxmeta.core.dependence import likelihood
-from jaxmeta.core.dependence.closed_form import Dense
-from jaxmeta.core.dependence.structure import Components
 from jaxmeta.core.penalties import Penalty
-from jaxmeta.core.solvers.surface import Objective
 from jaxmeta.errors import InputError
+from jaxmeta.gradients.dense import Dense
 from jaxmeta.gradients.finite_differences import jacobian
 from jaxmeta.gradients.pairs import Data, Pair, Theta, paired, penalty_slope
+from jaxmeta.models.covariance.structure import Components
 from jaxmeta.runtime.compiling import run
 from jaxmeta.runtime.host import run_on_host
+from jaxmeta.solvers.components.profile import Objective
 
 MAX_EFFECTS = 500
 

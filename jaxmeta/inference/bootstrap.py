@@ -1,25 +1,23 @@
-"""The penalized ratio test with a simulated cut-off, for several variance components.
+"""The penalized ratio test with a simulated cut-off, for any model that can draw data.
 
-No table can span several components, so each null value has its own draws, at its restricted fit.
+No table can span several parameters, so each null value has its own draws, at its restricted fit.
 The null value is first rounded to a fine lattice, which lets an interval's many trials share draws.
 """
 
 from functools import partial
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
-from jaxmeta.core.dependence.structure import Psi
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import compiled, for_each, is_host, xp
-from jaxmeta.core.solvers.several import maximise_several
-from jaxmeta.inference.contrast import Contrast
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import monte_carlo_tail
 from jaxmeta.inference.estimators import Likelihood
 from jaxmeta.inference.likelihood_ratio import ratio
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Randomness, Test
 from jaxmeta.inference.resampling import simulate_draws
+from jaxmeta.models.model import Beta, Model, Psi
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import compiled, for_each, is_host, xp
+from jaxmeta.solvers.solution import Null
 
 # The lattice's spacing in arcsinh z, where z is the null's distance in standard errors.
 SPACING = 0.1
@@ -27,13 +25,15 @@ SPACING = 0.1
 
 def bootstrap(question: Question) -> Test:
     """The share of data sets drawn under the null whose statistic is as large."""
-    data, contrast, fit = question.data, question.contrast, question.fit
-    estimator = question.likelihood
-    centre, se = contrast.rows @ fit.beta, xp.sqrt(contrast.rows[0] @ fit.cov @ contrast.rows[0])
+    model, estimator, fit = question.model, question.likelihood, question.fit
+    centre, (unit, lower, upper, _) = question.estimate, question.extent()
 
     def draws_at(node: Float[Array, " 1"]) -> Float[Array, " draws"]:
-        psi = question.suppose(centre + se * xp.sinh(SPACING * node)).fit(estimator).tau2
-        return _null_statistics(data, contrast, estimator, psi, question.randomness)
+        null = Null(
+            question.contrast, xp.clip(centre + unit * xp.sinh(SPACING * node), lower, upper)
+        )
+        truth = estimator(model, null)
+        return _null_statistics(model, null, estimator, truth.beta, truth.psi, question.randomness)
 
     def remembered(node: Float[Array, " 1"]) -> Float[Array, " draws"]:
         if (key := f"bootstrap {node + 0.0}") not in question.memo:
@@ -42,7 +42,7 @@ def bootstrap(question: Question) -> Test:
 
     def at(hypothesis: Hypothesis) -> Outcome:
         statistic, count = ratio(hypothesis, estimator, fit), question.randomness.draws
-        node = xp.round(xp.arcsinh((hypothesis.null - centre) / se) / SPACING)
+        node = xp.round(xp.arcsinh((hypothesis.null - centre) / unit) / SPACING)
         drawn = remembered(node) if is_host() else draws_at(node)
         # A draw that could not be fitted counts against rejecting.
         pvalue = monte_carlo_tail(xp.sum(~(drawn < statistic), dtype=statistic.dtype), count)
@@ -55,18 +55,20 @@ def bootstrap(question: Question) -> Test:
 
 @partial(compiled, busy=True)
 def _null_statistics(
-    data: Dataset, contrast: Contrast, estimator: Likelihood, psi: Psi, randomness: Randomness
+    model: Model, null: Null, estimator: Likelihood, beta: Beta, psi: Psi, randomness: Randomness
 ) -> Float[Array, " draws"]:
-    ratios = jax.vmap(_null_statistic, (0, None, None, None, None))
-    return simulate_draws(ratios, len(data.y), randomness, data, contrast, estimator, psi)
+    ratios, given = jax.vmap(_null_statistic, (0, None)), (model, null, estimator, beta, psi)
+    return simulate_draws(ratios, len(model.y), randomness, given, noise=jax.random.key_data)
 
 
 def _null_statistic(
-    normals: Float[Array, " K"], data: Dataset, contrast: Contrast, estimator: Likelihood, psi: Psi
+    key: UInt32[Array, " 2"], given: tuple[Model, Null, Likelihood, Beta, Psi]
 ) -> Scalar:
-    y, p = data.covariance(psi).draw(normals.astype(psi.dtype)), data.X.shape[1]
-    drawn = estimator.problem(data)._replace(y=y, design=data.X @ contrast.basis)
+    model, null, estimator, beta, psi = given
+    y = model.draw(jax.random.wrap_key_data(key, impl="threefry2x32"), beta, psi)
+    # A null value of NaN holds nothing, so one copy of the solver makes both fits.
     full, restricted = for_each(
-        lambda free: maximise_several(drawn._replace(free=free)).value, xp.asarray([p, p - 1])
+        lambda values: estimator(model.with_columns(y=y), null._replace(values=values)).value,
+        xp.stack([xp.nan * null.values, null.values]),
     )
     return xp.maximum(2 * (full - restricted), 0.0)

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float
 
-from jaxmeta.core.batching.anatomy import has_own_scale
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import compiled, for_each, is_host, xp
-from jaxmeta.core.penalties import Penalty
-from jaxmeta.core.solvers.survey import survey
 from jaxmeta.errors import InputError
-from jaxmeta.inference.contrast import Contrast
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import f_tail, monte_carlo_tail
 from jaxmeta.inference.estimators import Likelihood
 from jaxmeta.inference.likelihood_ratio import ratio
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Randomness, Test
 from jaxmeta.inference.resampling import simulate_draws
+from jaxmeta.models.contrast import Contrast
+from jaxmeta.models.penalties.breakpoints import breakpoints_of
+from jaxmeta.models.penalties.scale import has_own_scale
+from jaxmeta.models.penalties.signature import Penalty
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import compiled, for_each, is_host, xp
 
 GRID_POINTS, OWN_SCALE_GRID_POINTS = 14, 42
 # The grid ends at this multiple of the largest variance, where the weights are equal to within 5%.
@@ -47,7 +47,7 @@ class _Table(NamedTuple):
 
 def calibrated(question: Question) -> Test:
     """The tail probability at the restricted estimate of τ²: a parametric bootstrap."""
-    smallest = question.data.v.min()
+    smallest = question.model.v.min()
 
     def on_grid(statistic: Scalar, tau2: Scalar) -> Scalar:
         grid, tails = _table(question).tau2, _tails(question, statistic)
@@ -80,14 +80,14 @@ def exact(question: Question) -> Test:
     Where there is no such limit it refuses, or in compiled code gives NaN.
     """
     if is_host() and question.fit.converged:
-        require_limit(question.data, question.likelihood.penalty)
+        require_limit(question.model, question.likelihood.penalty)
     _table(question)
     return _recalibrated(question, lambda statistic, tau2: _tails(question, statistic).max())
 
 
-def require_limit(data: Dataset, penalty: Penalty) -> None:
+def require_limit(model: RandomEffects, penalty: Penalty) -> None:
     """On the host, refuse a penalty under which `exact` could never reject."""
-    if has_own_scale(penalty) and xp.isnan(_limit(data, penalty)[1]):
+    if has_own_scale(penalty) and xp.isnan(_limit(model, penalty)[1]):
         raise InputError(USELESS_SUPREMUM)
 
 
@@ -111,7 +111,7 @@ def _simulated(question: Question, draws: Float[Array, "draws G"], statistic: Sc
 
 def _tails(question: Question, statistic: Scalar) -> Float[Array, " G+1"]:
     """At each point of the grid, and in the limit."""
-    table, df = _table(question), question.data.df
+    table, df = _table(question), question.model.df
     limit = f_tail(df * xp.expm1(statistic / table.limit_weight), 1, df)
     return xp.append(_simulated(question, table.statistics, statistic), limit)
 
@@ -124,72 +124,79 @@ def _table(question: Question) -> _Table:
     return question.memo["table"]
 
 
-def _given(question: Question) -> tuple[Dataset, Contrast, Likelihood, Randomness]:
-    return question.data, question.contrast, question.likelihood, question.randomness
+def _given(question: Question) -> tuple[RandomEffects, Contrast, Likelihood, Randomness]:
+    return question.model, question.contrast, question.likelihood, question.randomness
 
 
 @compiled
-def _limit(data: Dataset, penalty: Penalty) -> tuple[Scalar, Scalar]:
+def _limit(model: RandomEffects, penalty: Penalty) -> tuple[Scalar, Scalar]:
     """The scale past which only the penalty's tail matters, and the limit's weight or NaN.
 
     Far out the weights are equal, and a penalty that grows as c·log τ² takes 2c from K.
     """
-    terrain, root_eps = survey(penalty, data.v, data.X), xp.finfo(data.v.dtype).eps ** 0.5
-    scale = xp.maximum(xp.where(data.present, data.v, 0.0).max(), terrain.last)
+    breakpoints, root_eps = (
+        breakpoints_of(penalty, model.v, model.X),
+        xp.finfo(model.v.dtype).eps ** 0.5,
+    )
+    scale = xp.maximum(xp.where(model.present, model.v, 0.0).max(), breakpoints.last)
 
     def growth(tau2: Scalar) -> Scalar:
-        return jax.jvp(lambda tau2: penalty(tau2, data.v, data.X), (tau2,), (tau2,))[1]
+        return jax.jvp(lambda tau2: penalty(tau2, model.v, model.X), (tau2,), (tau2,))[1]
 
     far = growth(scale / root_eps)
     if has_own_scale(penalty):
         steady = xp.abs(growth(scale / root_eps**1.5) - far) < 1e-2
-        far = xp.where(steady & (terrain.high > scale / root_eps**1.5), far, xp.nan)
-    return scale, data.df + data.X.shape[1] - 2 * far
+        far = xp.where(steady & (breakpoints.high > scale / root_eps**1.5), far, xp.nan)
+    return scale, model.df + model.X.shape[1] - 2 * far
 
 
-def _grid(data: Dataset, scale: Scalar, points: int) -> Float[Array, " points"]:
-    span = xp.log1p(GRID_REACH * scale / data.v.min())
-    return data.v.min() * xp.expm1(span * xp.linspace(0, 1, points, dtype=span.dtype))
+def _grid(model: RandomEffects, scale: Scalar, points: int) -> Float[Array, " points"]:
+    span = xp.log1p(GRID_REACH * scale / model.v.min())
+    return model.v.min() * xp.expm1(span * xp.linspace(0, 1, points, dtype=span.dtype))
 
 
 @partial(compiled, busy=True)
 def _at_once(
-    data: Dataset, contrast: Contrast, estimator: Likelihood, randomness: Randomness
+    model: RandomEffects, contrast: Contrast, estimator: Likelihood, randomness: Randomness
 ) -> _Table:
-    scale, limit_weight = _limit(data, estimator.penalty)
-    grid = _grid(data, scale, GRID_POINTS)
+    scale, limit_weight = _limit(model, estimator.penalty)
+    grid = _grid(model, scale, GRID_POINTS)
     statistics = simulate_draws(
-        _null_statistics, len(data.y), randomness, data, contrast, estimator, grid
+        _null_statistics, len(model.y), randomness, model, contrast, estimator, grid
     )
     return _Table(grid, statistics, limit_weight)
 
 
 def _by_columns(
-    data: Dataset, contrast: Contrast, estimator: Likelihood, randomness: Randomness
+    model: RandomEffects, contrast: Contrast, estimator: Likelihood, randomness: Randomness
 ) -> _Table:
-    scale, limit_weight = _limit(data, estimator.penalty)
-    grid = _grid(data, scale, OWN_SCALE_GRID_POINTS)
-    columns = for_each(partial(_column, data, contrast, estimator, randomness), grid)
+    scale, limit_weight = _limit(model, estimator.penalty)
+    grid = _grid(model, scale, OWN_SCALE_GRID_POINTS)
+    columns = for_each(partial(_column, model, contrast, estimator, randomness), grid)
     return _Table(grid, columns.T, limit_weight)
 
 
 @partial(compiled, busy=True)
 def _column(
-    data: Dataset, contrast: Contrast, estimator: Likelihood, randomness: Randomness, tau2: Scalar
+    model: RandomEffects,
+    contrast: Contrast,
+    estimator: Likelihood,
+    randomness: Randomness,
+    tau2: Scalar,
 ) -> Float[Array, " draws"]:
-    given = data, contrast, estimator, tau2[None]
-    return simulate_draws(_null_statistics, len(data.y), randomness, *given)[:, 0]
+    given = model, contrast, estimator, tau2[None]
+    return simulate_draws(_null_statistics, len(model.y), randomness, *given)[:, 0]
 
 
 def _null_statistics(
     normals: Float[Array, "draws K"],
-    data: Dataset,
+    model: RandomEffects,
     contrast: Contrast,
     estimator: Likelihood,
     grid: Float[Array, " G"],
 ) -> Float[Array, "draws G"]:
     def one(normals: Float[Array, " K"], tau2: Scalar) -> Scalar:
-        drawn = data._replace(y=data.covariance(tau2).draw(normals))
+        drawn = model.with_columns(y=model.covariance(tau2).draw(normals))
         hypothesis = Hypothesis(drawn, contrast, xp.zeros(1, tau2.dtype))
         return ratio(hypothesis, estimator, estimator(drawn))
 

@@ -1,81 +1,66 @@
-"""Profile likelihoods for each of several variances and correlations."""
+"""Profile likelihoods for the components: variances, correlations and scale coefficients."""
 
-from typing import NamedTuple
-
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxmeta.core.dependence.chart import units_of
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import for_each, select, while_loop, xp
-from jaxmeta.core.numerics.roots import Point, find_root
-from jaxmeta.core.solvers.maximum import Solution
-from jaxmeta.core.solvers.several import maximise_several, solution_at
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import deviate
 from jaxmeta.inference.estimators import Likelihood
-
-# In log(1 + variance/unit). A variance that is accepted this far out has no upper limit.
-FARTHEST = 50.0
+from jaxmeta.inference.inversion import GAP_STEPS, Limit, walk_out
+from jaxmeta.models.model import Model, Psi
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import for_each, xp
+from jaxmeta.solvers.solution import Held, Solution
 
 
 def component_ratio(
-    data: Dataset, estimator: Likelihood, fit: Solution, component: Int[Array, ""], value: Scalar
+    model: Model, estimator: Likelihood, fit: Solution, component: Int[Array, ""], value: Scalar
 ) -> Scalar:
-    """The penalized likelihood ratio statistic, with the other components estimated again."""
-    held = maximise_several(estimator.problem(data)._replace(held=(component, value)))
+    """The penalized likelihood ratio statistic, with the other parameters estimated again."""
+    held = estimator(model, Held(xp.where(xp.arange(model.d) == component, value, xp.nan)))
     return xp.maximum(2 * (fit.value - held.value), 0.0)
 
 
-class _Bracket(NamedTuple):
-    inside: Point
-    trial: Point
-    stride: Scalar
+def component_limits(model: Model, estimator: Likelihood, fit: Solution, alpha: Scalar) -> Limit:
+    """For each component, the outer ends of the values whose ratio is below the χ²₁ quantile."""
+    ranges = jax.tree.map(lambda field: field[model.p :], model.ranges(estimator.penalty, fit.psi))
+    critical, precision = deviate(alpha), float(xp.finfo(alpha.dtype).eps) ** 0.5
+    # With several components each point is a search of its own, so gaps are not looked for.
+    steps = xp.asarray(GAP_STEPS if model.d == 1 else 1.0)
 
+    def finite(psi: Psi) -> Float[Array, " d"]:
+        values = model.reported(psi)
+        return xp.where(xp.isinf(values), xp.ravel(psi), xp.nan_to_num(values))
 
-def component_limits(
-    data: Dataset, estimator: Likelihood, fit: Solution, alpha: Scalar
-) -> Float[Array, "d 2"]:
-    """The outer ends of the set of values whose ratio is below the χ²₁ quantile."""
-    problem, critical = estimator.problem(data), deviate(alpha)
-    structure = problem.structure
-    units = units_of(structure, data.v)
-    is_variance = np.arange(structure.count) < structure.variances
-    ends = xp.column_stack([structure.floors, np.where(is_variance, FARTHEST, 1.0)])
+    peaks = for_each(finite, fit.peaks)
 
-    def peak(psi: Array) -> tuple[Array, Scalar]:
-        values, fall = structure.reported(psi), fit.value - solution_at(problem, psi[None]).value
-        places = xp.where(is_variance, xp.log1p(values / units), xp.nan_to_num(values))
-        return places, xp.sqrt(xp.maximum(2 * fall, 0.0)) - critical
+    def limit(index: Int[Array, ""]) -> Limit:
+        j, side = index // 2, 2.0 * (index % 2) - 1
+        lower, upper, scale, step, far = (field[j] for field in ranges)
+        is_variance, bound = ~xp.isnan(scale), xp.where(side < 0, lower, upper)
 
-    places, excesses = for_each(peak, fit.peaks)
+        def place_of(value: Array) -> Array:
+            return xp.where(is_variance, xp.log1p(value / scale), value)
 
-    def limit(index: Int[Array, ""]) -> Scalar:
-        component, side = index // 2, 2.0 * (index % 2) - 1
-        end, logarithmic = ends[component, index % 2], component < structure.variances
+        origin = place_of(peaks[0, j])
+        end = xp.minimum(side * (place_of(bound) - origin) / step, far)
 
-        def value_at(x: Scalar) -> Scalar:
-            return xp.where(logarithmic, units[component] * xp.expm1(x), x)
+        def value_at(distance: Scalar) -> Scalar:
+            place = origin + side * step * distance
+            value = xp.clip(xp.where(is_variance, scale * xp.expm1(place), place), lower, upper)
+            return xp.where((distance >= end) & (end < far), bound, value)
 
-        def excess(x: Scalar) -> Scalar:
-            ratio = component_ratio(data, estimator, fit, component, value_at(x))
-            # A penalty may forbid a value outright.
-            return xp.sqrt(xp.nan_to_num(ratio, nan=1e6)) - critical
+        def excess(distance: Scalar) -> Scalar:
+            ratio = component_ratio(model, estimator, fit, j, value_at(distance))
+            # A penalty may rule out the bound itself, and then there is no fit there.
+            return xp.sqrt(xp.where(xp.isnan(ratio) & (distance >= end), xp.inf, ratio)) - critical
 
-        def unfinished(bracket: _Bracket) -> Bool[Array, ""]:
-            return (bracket.trial.f <= 0) & (bracket.trial.x != end)
+        landmarks = side * (place_of(peaks[1:, j]) - origin) / step
+        found = walk_out(excess, -critical, landmarks, steps, end=end)
+        # Where a penalty jumps at a bound, the crossing is found just beside it.
+        at = xp.where(found.at > end * (1 - 10 * precision), bound, value_at(found.at))
+        at = xp.where(found.at < precision, peaks[0, j], at)
+        return found._replace(at=xp.where(fit.converged, at, xp.nan))
 
-        def widen(bracket: _Bracket) -> _Bracket:
-            x = side * xp.minimum(side * bracket.trial.x + bracket.stride, side * end)
-            return _Bracket(bracket.trial, Point(x, excess(x)), 2 * bracket.stride)
-
-        # Every piece of the set holds a maximum, so the walk starts at the outermost one in it.
-        outermost = xp.argmax(xp.where(excesses <= 0, side * places[:, component], -xp.inf))
-        start = Point(places[outermost, component], excesses[outermost])
-        found = while_loop(unfinished, widen, _Bracket(start, start, xp.full_like(end, 1.5)))
-        crosses = found.trial.f > 0
-        root = find_root(excess, found.trial, found.inside, xp.ones_like(end), ~crosses)
-        return select(crosses, value_at(root), xp.where(end == FARTHEST, xp.inf, end))
-
-    limits = for_each(limit, xp.arange(2 * structure.count, dtype=np.int32)).reshape(-1, 2)
-    return xp.where(fit.converged, limits, xp.nan)
+    found = for_each(limit, xp.arange(2 * model.d, dtype=np.int32))
+    return jax.tree.map(lambda field: field.reshape(model.d, 2), found)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import special, xp
-from jaxmeta.core.numerics.roots import Point, find_root
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import special, xp
+from jaxmeta.numerics.roots import Point, find_root
 
 # Below this a p-value is near underflow, and so far out that a short series gives its logarithm.
 FAR_TAIL = 1e-200

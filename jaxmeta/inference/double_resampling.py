@@ -7,20 +7,20 @@ draw estimates with the weights of each τ*², which are exactly normal, so it n
 import jax
 from jaxtyping import Array, Float
 
-from jaxmeta.core.batching.tiles import tiled
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import compiled, xp
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import Tail, chi2_tail
 from jaxmeta.inference.moments import dersimonian_laird
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Randomness, Test
 from jaxmeta.inference.resampling import simulate_draws
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import compiled, xp
+from jaxmeta.tracing.tiles import tiled
 
 
 def double_resampling(question: Question) -> Test:
     """The mean over τ*² of the normal tail 2Φ(−|γ̂ − γ|/se*)."""
     fit, randomness = question.fit, question.randomness
-    variances = _variances(question.data, question.contrast.rows[0], fit.tau2, randomness)
+    variances = _variances(question.model, question.contrast.rows[0], fit.tau2, randomness)
 
     def at(hypothesis: Hypothesis) -> Outcome:
         shortfall = hypothesis.shortfall(fit)[0]
@@ -36,15 +36,15 @@ def double_resampling(question: Question) -> Test:
 
 @compiled
 def _variances(
-    data: Dataset, row: Float[Array, " p"], tau2: Scalar, randomness: Randomness
+    model: RandomEffects, row: Float[Array, " p"], tau2: Scalar, randomness: Randomness
 ) -> Float[Array, " draws"]:
     each = jax.vmap(tiled(_variance), (0, None, None, None))
-    return simulate_draws(each, len(data.y), randomness, data, row, tau2)
+    return simulate_draws(each, len(model.y), randomness, model, row, tau2)
 
 
 def _variance(
-    normals: Float[Array, " K"], data: Dataset, row: Float[Array, " p"], tau2: Scalar
+    normals: Float[Array, " K"], model: RandomEffects, row: Float[Array, " p"], tau2: Scalar
 ) -> Scalar:
     """se*². The estimate of τ² is free of β, so the data are drawn around 0."""
-    redrawn = dersimonian_laird(data._replace(y=data.covariance(tau2).draw(normals)))
-    return data.regression(redrawn).basis.variances(row)
+    redrawn = dersimonian_laird(model.with_columns(y=model.covariance(tau2).draw(normals)))
+    return model.regression(redrawn).basis.variances(row)

@@ -1,38 +1,26 @@
-"""The ways to fit the model."""
+"""The ways to fit a model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
-import numpy as np
-from jax.tree_util import Partial, register_dataclass
-from jaxtyping import Array, Float
+from jax.tree_util import register_dataclass
 
-from jaxmeta.core import penalties
-from jaxmeta.core.batching.tiles import tiled
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import compiled, xp
-from jaxmeta.core.numerics.least_squares import orthogonalise
-from jaxmeta.core.penalties import Penalty, uses_beta
-from jaxmeta.core.solvers.choice import PROFILE, Solver
-from jaxmeta.core.solvers.joint import maximise_jointly
-from jaxmeta.core.solvers.maximum import Solution, maximise, solution_at
-from jaxmeta.core.solvers.profile import Profile
-from jaxmeta.core.solvers.search import PEAKS
-from jaxmeta.core.solvers.several import Problem, maximise_several
-from jaxmeta.core.solvers.surface import Objective
 from jaxmeta.inference import moments
-from jaxmeta.inference.contrast import Contrast
-from jaxmeta.inference.dataset import Dataset
-
-STATIC = {"static": True}
-
-
-class Restricted(NamedTuple):
-    """A fit with the tested parameters held at their null values."""
-
-    tau2: Scalar
-    value: Scalar
+from jaxmeta.models.model import STATIC, Model
+from jaxmeta.models.normal import Normal
+from jaxmeta.models.penalties import built_in
+from jaxmeta.models.penalties.built_in import NO_PENALTY, BuiltIn, as_built_in
+from jaxmeta.models.penalties.own import OwnPenalty
+from jaxmeta.models.penalties.signature import PenaltyFunction, keyword_of
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import xp
+from jaxmeta.solvers.choice import Solver, choose_solver
+from jaxmeta.solvers.one_variance.maximum import fit_at
+from jaxmeta.solvers.one_variance.profile import Profile
+from jaxmeta.solvers.solution import PEAKS, Constraint, Solution
+from jaxmeta.tracing.tiles import tiled
 
 
 @register_dataclass
@@ -42,12 +30,10 @@ class Likelihood:
 
     name: str = field(metadata=STATIC)
     title: str = field(metadata=STATIC)
-    penalty: Penalty
-    solver: Solver = field(metadata=STATIC, default=PROFILE)
+    penalty: Any  # a `Penalty`; a user's function until it has been traced for a model
+    needs: type[Model] = field(metadata=STATIC, default=Model)
+    solver: str | None = field(metadata=STATIC, default=None)  # None for the model's default
     penalized: bool = field(metadata=STATIC, default=True)
-    # With several variance components, a built-in penalty is this multiple of MPL's, if it applies.
-    mpl_multiple: float | None = field(metadata=STATIC, default=None)
-    on_components: Any = None  # a user's penalty on their vector, already traced
 
     default_statistic: ClassVar[str] = "plr"
     has_likelihood: ClassVar[bool] = True
@@ -57,61 +43,23 @@ class Likelihood:
     @property
     def own(self) -> bool:
         """Whether the penalty is the user's."""
-        return not penalties.is_built_in(self.penalty)
+        return not isinstance(self.penalty, BuiltIn)
 
     @property
     def involves_beta(self) -> bool:
-        return self.own and uses_beta(self.penalty)
+        if isinstance(self.penalty, BuiltIn | OwnPenalty):
+            return self.penalty.uses_beta
+        return keyword_of(self.penalty, "beta") is not None
 
-    @property
-    def takes_components(self) -> bool:
-        return self.own or self.mpl_multiple is not None
+    def solver_for(self, model: type[Model]) -> Solver:
+        return choose_solver(self.solver, model, self.involves_beta)
 
-    def objective(self, dtype: Any) -> Objective:
-        return Objective(np.asarray(self.mpl_multiple, dtype), self.on_components)  # type: ignore[arg-type]
+    def cost(self, model: type[Model]) -> int:
+        return self.solver_for(model).cost
 
-    def problem(self, data: Dataset) -> Problem:
-        """The full fit of data that have several variance components."""
-        assert data.components is not None
-        objective = self.objective(data.v.dtype)
-        return Problem(data.y, data.v, data.X, data.components, objective, data.X, data.X.shape[1])
-
-    def __call__(self, data: Dataset) -> Solution:
-        if data.components:
-            return maximise_several(self.problem(data))
-        find = self.solver.find if self.solver.tiles_itself else tiled(self.solver.find)
-        return find(data.y, data.v, data.X, self.penalty)
-
-    def restricted(self, data: Dataset, contrast: Contrast, null: Float[Array, " q"]) -> Restricted:
-        """The maximum at γ = null. The penalty keeps all columns of X."""
-        if self.involves_beta:
-            return tiled(_jointly)(data, contrast, null, self.penalty)
-        nuisance, tested = contrast.split(data.X)
-        y = data.y - tested @ null
-        if data.components:
-            design, free = data.X @ contrast.basis, nuisance.shape[1]
-            found = maximise_several(self.problem(data)._replace(y=y, design=design, free=free))
-        else:
-            found = maximise(Profile(y, data.v, data.X, self.penalty, nuisance))
-        return Restricted(found.tau2, found.value)
-
-
-@compiled
-def _jointly(data: Dataset, contrast: Contrast, null: Array, penalty: Penalty) -> Restricted:
-    def rebased(tau2: Scalar, v: Array, X: Array, beta: Array) -> Scalar:
-        return penalty(tau2, v, data.X, beta=contrast.basis @ beta)
-
-    rebased.stands_for = penalty  # type: ignore[attr-defined]
-    free = len(contrast.basis) - len(null)
-    found = maximise_jointly(
-        data.y,
-        data.v,
-        data.X @ contrast.basis,
-        Partial(rebased),
-        fixed=xp.arange(len(contrast.basis)) >= free,
-        fixed_values=xp.pad(null, (free, 0)),
-    )
-    return Restricted(*(xp.where(found.converged, x, xp.nan) for x in (found.tau2, found.value)))
+    def __call__(self, model: Model, constraint: Constraint = None) -> Solution:
+        """Under a null hypothesis the penalty keeps all columns of X."""
+        return self.solver_for(type(model)).maximise(model, self.penalty, constraint)
 
 
 @register_dataclass
@@ -121,35 +69,35 @@ class Moments:
 
     name: str = field(metadata=STATIC)
     title: str = field(metadata=STATIC)
-    tau2: Callable[[Dataset], Scalar] = field(metadata=STATIC)
+    tau2: Callable[[RandomEffects], Scalar] = field(metadata=STATIC)
     estimates_tau2: bool = field(metadata=STATIC, default=True)
     least_df: int = field(metadata=STATIC, default=1)  # the studies that it needs beyond p
 
     default_statistic: ClassVar[str] = "wald"
+    needs: ClassVar[type[Model]] = RandomEffects
     has_likelihood: ClassVar[bool] = False
+    penalty: ClassVar[BuiltIn] = NO_PENALTY
+    solver: ClassVar[None] = None
     penalized: ClassVar[bool] = False
     own: ClassVar[bool] = False
-    takes_components: ClassVar[bool] = False
-    on_components: ClassVar[None] = None
     involves_beta: ClassVar[bool] = False
-    solver: ClassVar[Solver] = PROFILE  # it pads and costs as that one does
 
-    def __call__(self, data: Dataset) -> Solution:
-        return tiled(self._fit)(data)
+    def cost(self, model: type[Model]) -> int:
+        return 1
 
-    def _fit(self, data: Dataset) -> Solution:
-        profile = Profile(data.y, data.v, data.X, penalties.ml)
-        spans = orthogonalise(data.X, data.present.astype(data.v.dtype)).spans(data.X)
-        usable = spans & (data.v.min() > 0) & (data.df >= self.least_df)
-        return solution_at(profile, xp.full(PEAKS, xp.where(usable, self.tau2(data), xp.nan)))
+    def __call__(self, model: Any) -> Solution:
+        return tiled(self._fit)(model)
+
+    def _fit(self, model: RandomEffects) -> Solution:
+        usable = model.has_full_rank() & (model.v.min() > 0) & (model.df >= self.least_df)
+        tau2 = xp.where(usable, self.tau2(model), xp.nan)
+        return fit_at(Profile(model, NO_PENALTY), xp.full(PEAKS, tau2))
 
 
 Estimator = Likelihood | Moments
 
-ML = Likelihood(
-    "ml", "maximum likelihood", Partial(penalties.ml), penalized=False, mpl_multiple=0.0
-)
-MPL = Likelihood("mpl", "maximum penalized likelihood", Partial(penalties.mpl), mpl_multiple=1.0)
+ML = Likelihood("ml", "maximum likelihood", NO_PENALTY, penalized=False)
+MPL = Likelihood("mpl", "maximum penalized likelihood", as_built_in(built_in.mpl), Normal)
 DL = Moments("dl", "DerSimonian–Laird", moments.dersimonian_laird)
 
 # What `method=` takes.
@@ -158,12 +106,16 @@ ESTIMATORS: dict[str, Estimator] = {
     "reml": MPL,
     "ml": ML,
     "median": Likelihood(
-        "median", "median bias-reducing penalized likelihood", Partial(penalties.median)
+        "median",
+        "median bias-reducing penalized likelihood",
+        as_built_in(built_in.median),
+        RandomEffects,
     ),
     "boundary-avoiding": Likelihood(
         "boundary-avoiding",
         "boundary-avoiding penalized likelihood",
-        Partial(penalties.boundary_avoiding),
+        as_built_in(built_in.boundary_avoiding),
+        RandomEffects,
     ),
     "dl": DL,
     "pm": Moments("pm", "Paule–Mandel", moments.paule_mandel),
@@ -171,7 +123,9 @@ ESTIMATORS: dict[str, Estimator] = {
 }
 
 
-def with_penalty(penalty: Penalty, name: str = "penalty") -> Likelihood:
-    same = (each.mpl_multiple for each in (ML, MPL) if each.penalty.func is penalty)  # type: ignore
-    title = "likelihood with the user's penalty"
-    return Likelihood(name, title, penalty, mpl_multiple=next(same, None))
+def with_penalty(function: PenaltyFunction, name: str = "penalty") -> Likelihood:
+    own = Likelihood(name, "likelihood with the user's penalty", function)
+    if (penalty := as_built_in(function)) is None:
+        return own
+    same = next(each for each in ESTIMATORS.values() if each.penalty == penalty)
+    return replace(own, penalty=penalty, needs=same.needs)

@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmeta.core.batching.tiles import tiled
-from jaxmeta.core.covariance import regress
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import for_each, select, while_loop, xp
-from jaxmeta.core.numerics.roots import Point, find_root
-from jaxmeta.inference.contrast import Contrast
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import deviate
 from jaxmeta.inference.likelihood_ratio import ratio
 from jaxmeta.inference.question import Question, Test
+from jaxmeta.models.contrast import Contrast
+from jaxmeta.models.covariance.kinds import regress
+from jaxmeta.models.model import Psi
+from jaxmeta.models.normal import Normal
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import for_each, select, while_loop, xp
+from jaxmeta.numerics.roots import Point, find_root
+from jaxmeta.tracing.tiles import tiled
 
 # A test that accepts this many standard errors away is taken to accept everywhere.
 FARTHEST = 1e15
@@ -54,30 +55,42 @@ def invert(
     A walk looks for gaps at `steps` points between γ̂ and the rival maxima; the limit itself does
     not depend on that number.
     """
-    rows, data, fit = question.contrast.rows, question.data, question.fit
-    centre = rows @ fit.beta
-    se = test.inflation * xp.sqrt(xp.abs(xp.sum(rows @ fit.cov * rows, axis=1)))
+    rows, model, fit, centre = (
+        question.contrast.rows,
+        question.model,
+        question.fit,
+        question.estimate,
+    )
+    unit, lower, upper, far = question.extent()
+    ray = direction * test.inflation * unit
 
-    origin = xp.zeros_like(alpha)
+    def distance_to(psi: Psi) -> Scalar:
+        beta = tiled(lambda model, psi: model.regression(psi).beta)(model, psi)
+        distance = ((rows @ beta - centre) / (test.inflation * unit)) @ direction
+        return xp.where(xp.all(psi == fit.psi), 0.0, distance / (direction @ direction))
 
-    def distance_to(tau2: Scalar) -> Scalar:
-        beta = tiled(lambda data, tau2: data.regression(tau2).beta)(data, tau2)
-        distance = ((rows @ beta - centre) / se) @ direction / (direction @ direction)
-        return xp.where(xp.all(tau2 == fit.tau2), 0.0, distance)
+    def null_at(distance: Scalar) -> Float[Array, " q"]:
+        return xp.clip(centre + distance * ray, lower, upper)
+
+    room = xp.minimum(xp.where(ray < 0, centre - lower, upper - centre), far) / xp.abs(ray)
+    end = xp.fmin(xp.nanmin(room), FARTHEST)
 
     def excess(distance: Scalar) -> Scalar:
-        pvalue = test.at(question.suppose(centre + distance * direction * se)).pvalue
+        pvalue = test.at(question.suppose(null_at(distance))).pvalue
+        # The likelihood may be undefined at a bound itself, as for a scale of 0.
+        pvalue = xp.where(xp.isnan(pvalue) & (distance >= end) & (end < FARTHEST), 0.0, pvalue)
         if test.discrete:  # interpolation would stop anywhere on a level stretch
             return xp.where(pvalue > alpha, -1.0, xp.sign(pvalue + 1))
         return deviate(pvalue) - deviate(alpha)
 
-    landmarks = origin[None] if test.monotone else for_each(distance_to, fit.peaks[1:])
-    if test.cutoff is not None and not question.estimator.involves_beta:
-        limit = _leap_out(question, test.cutoff(alpha), direction * se, landmarks)
+    has_rivals = question.is_regression and not test.monotone
+    landmarks = for_each(distance_to, fit.peaks[1:]) if has_rivals else xp.zeros_like(alpha)[None]
+    if test.cutoff and question.is_regression and not question.estimator.involves_beta:
+        limit = _leap_out(question, test.cutoff(alpha), ray, landmarks)
     else:
         start = -1.0 if test.discrete else -deviate(alpha)
-        limit = walk_out(excess, start, landmarks, steps, test.irregular)
-    return limit._replace(at=centre + limit.at * direction * se)
+        limit = walk_out(excess, start, landmarks, steps, test.irregular, end)
+    return limit._replace(at=null_at(limit.at))
 
 
 class _Leap(NamedTuple):
@@ -96,14 +109,14 @@ def _leap_out(
     there and lies above it elsewhere. A leap to its end passes only accepted points and, like
     Newton's step, squares the error. Where the leaps stop, a farther landmark is a piece apart.
     """
-    data, contrast, fit = question.data, question.contrast, question.fit
+    model, contrast, fit = question.model, question.contrast, question.fit
     centre, tolerance = contrast.rows @ fit.beta, float(xp.finfo(ray.dtype).eps) ** (1 / 3)
 
     def step(state: _Leap) -> _Leap:
         hypothesis = question.suppose(centre + state.trial * ray)
         slack = cutoff - ratio(hypothesis, question.likelihood, fit)
-        tau2 = hypothesis.fit(question.likelihood).tau2
-        leap = tiled(_reach)(data, contrast, hypothesis.null, ray, tau2, slack)
+        psi = hypothesis.fit(question.likelihood).psi
+        leap = tiled(_reach)(model, contrast, hypothesis.null, ray, psi, slack)
         apart = state.trial > state.reached
         rejected = apart & (slack < 0)
         reached = xp.where(rejected, state.reached, state.trial + leap)
@@ -112,7 +125,7 @@ def _leap_out(
         trial = xp.where(onward, reached, xp.where(beyond < FARTHEST, beyond, 0.0))
         return _Leap(trial, reached, state.gap | (apart & ~rejected), state.leaps + 1)
 
-    first, no = tiled(_reach)(data, contrast, centre, ray, fit.tau2, cutoff), xp.asarray(False)
+    first, no = tiled(_reach)(model, contrast, centre, ray, fit.psi, cutoff), xp.asarray(False)
     start = _Leap(first, first, no, xp.int32(0))
     end = while_loop(lambda state: (state.trial > 0) & (state.leaps < MAX_LEAPS), step, start)
     distance = xp.where(end.reached >= FARTHEST, xp.inf, end.reached)
@@ -120,11 +133,11 @@ def _leap_out(
 
 
 def _reach(
-    data: Dataset, contrast: Contrast, null: Array, ray: Array, tau2: Scalar, slack: Scalar
+    model: Normal, contrast: Contrast, null: Array, ray: Array, psi: Psi, slack: Scalar
 ) -> Scalar:
     """How far from `null` along `ray` the residual sum of squares at this τ² gains `slack`."""
-    (nuisance, tested), covariance = contrast.split(data.X), data.covariance(tau2)
-    basis, _, residuals = regress(covariance, nuisance, data.y - tested @ null)
+    (nuisance, tested), covariance = contrast.split(model.X), model.covariance(psi)
+    basis, _, residuals = regress(covariance, nuisance, model.y - tested @ null)
     _, change = basis.project(covariance.decorrelate(tested @ ray))
     bend = xp.sum(basis.w * change**2)
     lowest = xp.sum(basis.w * change * residuals) / bend
@@ -137,22 +150,23 @@ def walk_out(
     landmarks: Float[Array, " n"],
     steps: Scalar,
     irregular: bool = False,
+    end: Scalar | float = FARTHEST,
 ) -> Limit:
-    """The largest distance with excess ≤ 0, visiting each positive landmark. It may be ∞."""
+    """The largest distance with excess ≤ 0, visiting each positive landmark; ∞ if that is `end`."""
     last_landmark = landmarks.max()
     pace = IRREGULAR_PACE if irregular else 1.0
 
     def unfinished(walk: _Walk) -> Bool[Array, ""]:
         horizon = xp.maximum(last_landmark, 2 * walk.inside.x + 2 if irregular else 0.0)
         onward = xp.isinf(walk.outside.x) | (walk.position < horizon)
-        return onward & (walk.position < FARTHEST) & ~walk.failed
+        return onward & (walk.position < end) & ~walk.failed
 
     def step(walk: _Walk) -> _Walk:
         x = walk.position
         # The strides lengthen ever faster: with one degree of freedom a limit can be very far.
         stride = pace * xp.maximum(2.0, x * (0.4 + x / 20))
         stride = xp.where(x < last_landmark, xp.minimum(stride, last_landmark / steps), stride)
-        x = xp.minimum(x + stride, xp.where(landmarks > x, landmarks, FARTHEST).min())
+        x = xp.minimum(x + stride, xp.minimum(xp.where(landmarks > x, landmarks, end).min(), end))
         new = Point(x, excess(x))
         accepted, was_outside = new.f <= 0, xp.isfinite(walk.outside.x)
         inside = select(accepted, new, walk.inside)

@@ -10,18 +10,19 @@ from functools import partial
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float
 
-from jaxmeta.core.batching.tiles import tiled
-from jaxmeta.core.covariance import Independent, solve
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import for_each, xp
-from jaxmeta.core.solvers.maximum import Solution
 from jaxmeta.inference import components, heterogeneity, knapp_hartung
-from jaxmeta.inference.contrast import Contrast
-from jaxmeta.inference.dataset import Dataset
-from jaxmeta.inference.distributions import chi2_tail
 from jaxmeta.inference.estimators import Estimator, Likelihood
 from jaxmeta.inference.inversion import Limit, invert
-from jaxmeta.inference.question import Outcome, Question, Randomness, Test
+from jaxmeta.inference.question import Extent, Outcome, Question, Randomness, Test
+from jaxmeta.models.contrast import Contrast
+from jaxmeta.models.covariance.kinds import solve
+from jaxmeta.models.model import Model, Theta
+from jaxmeta.models.normal import Normal
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import for_each, xp
+from jaxmeta.solvers.solution import Solution
+from jaxmeta.tracing.tiles import tiled
 
 
 @register_dataclass
@@ -33,35 +34,35 @@ class Request:
     randomness: Randomness  # with no draws unless the statistic simulates
     contrast: Contrast
 
-    def ask(self, data: Dataset, estimator: Estimator, fit: Solution) -> tuple[Question, Test]:
-        question = Question(data, self.contrast, estimator, fit, self.randomness)
+    def ask(self, model: Model, estimator: Estimator, fit: Solution) -> tuple[Question, Test]:
+        question = Question.of(model, self.contrast, estimator, fit, self.randomness)
         return question, self.prepare(question)
 
 
-def fit(data: Dataset, estimator: Estimator, _: None) -> Solution:
-    return estimator(data)
+def fit(model: Model, estimator: Estimator, _: None) -> Solution:
+    return estimator(model)
 
 
-def weights(data: Dataset, estimator: Estimator, fit: Solution) -> Float[Array, " K"]:
+def weights(model: Normal, estimator: Estimator, fit: Solution) -> Float[Array, " K"]:
     """The row sums of Σ⁻¹: what each effect weighs in a mean."""
-    return solve(data.covariance(fit.tau2), xp.ones_like(data.y))
+    return solve(model.covariance(fit.psi), xp.ones_like(model.y))
 
 
 def variances_of_means(
-    data: Dataset, estimator: Estimator, fit: Solution, rows: Float[Array, "n p"]
+    model: Normal, estimator: Estimator, fit: Solution, rows: Float[Array, "n p"]
 ) -> Float[Array, " n"]:
-    return data.regression(fit.tau2).basis.variances(rows)
+    return model.regression(fit.psi).basis.variances(rows)
 
 
 def outcomes(
-    data: Dataset, estimator: Estimator, fit: Solution, request: Request, nulls: Float[Array, "m q"]
+    model: Model, estimator: Estimator, fit: Solution, request: Request, nulls: Float[Array, "m q"]
 ) -> Outcome:
-    question, test = request.ask(data, estimator, fit)
+    question, test = request.ask(model, estimator, fit)
     return for_each(lambda null: test.at(question.suppose(null)), nulls)
 
 
 def limits(
-    data: Dataset,
+    model: Model,
     estimator: Estimator,
     fit: Solution,
     request: Request,
@@ -70,7 +71,7 @@ def limits(
     steps: Scalar,
 ) -> tuple[Limit, Float[Array, "m q"]]:
     """The limit in each direction, and its Monte Carlo error."""
-    question, test = request.ask(data, estimator, fit)
+    question, test = request.ask(model, estimator, fit)
     draws = request.randomness.draws
 
     def towards(direction: Float[Array, " q"]) -> tuple[Limit, Float[Array, " q"]]:
@@ -90,52 +91,47 @@ def limits(
     return for_each(towards, directions)
 
 
-def inflation(data: Dataset, estimator: Estimator, fit: Solution, request: Request) -> Scalar:
+def inflation(model: Model, estimator: Estimator, fit: Solution, request: Request) -> Scalar:
     """The statistic's standard error over the fit's."""
-    return xp.asarray(request.ask(data, estimator, fit)[1].inflation)
+    return xp.asarray(request.ask(model, estimator, fit)[1].inflation)
 
 
-def component_limits(
-    data: Dataset, estimator: Likelihood, fit: Solution, alpha: Scalar
-) -> Float[Array, "d 2"]:
-    return components.component_limits(data, estimator, fit, alpha)
+def estimate_and_extent(
+    model: Model, estimator: Estimator, fit: Solution, contrast: Contrast
+) -> tuple[Float[Array, " q"], Extent]:
+    question = Question.of(model, contrast, estimator, fit, Randomness(None, 0))
+    return question.estimate, question.extent()
+
+
+def reported(model: Model, estimator: Estimator, fit: Solution) -> Float[Array, " d"]:
+    return model.reported(fit.psi)
 
 
 def component_ratios(
-    data: Dataset,
-    estimator: Likelihood,
-    fit: Solution,
-    component: Array,
-    values: Float[Array, " m"],
+    model: Model, estimator: Likelihood, fit: Solution, component: Array, values: Float[Array, " m"]
 ) -> Float[Array, " m"]:
-    return for_each(partial(components.component_ratio, data, estimator, fit, component), values)
+    return for_each(partial(components.component_ratio, model, estimator, fit, component), values)
 
 
-def cochran(data: Dataset, estimator: Estimator, fit: Solution) -> heterogeneity.Spread:
-    """For several components: Q with the sampling covariance, and no limits."""
-    q, slope = data.regression(0.0).q, data._replace(structure=Independent()).q_slope()
-    return heterogeneity.Spread(
-        q, data.df, chi2_tail(q, data.df), data.df / slope, xp.full(2, xp.nan)
-    )
+def component_limits(model: Model, estimator: Likelihood, fit: Solution, alpha: Scalar) -> Limit:
+    # Only one variance has a profile that is cheap enough to gain from tiles.
+    limits = components.component_limits if model.psi_shape else tiled(components.component_limits)
+    return limits(model, estimator, fit, alpha)
 
 
-def spread(
-    data: Dataset, estimator: Estimator, fit: Solution, alpha: Scalar
+def cochran(model: Normal, estimator: Estimator, fit: Solution) -> heterogeneity.Spread:
+    return heterogeneity.cochran(model)
+
+
+def q_profile(
+    model: RandomEffects, estimator: Estimator, fit: Solution, alpha: Scalar
 ) -> heterogeneity.Spread:
-    return tiled(heterogeneity.spread)(data, alpha)
+    return tiled(heterogeneity.with_q_profile)(model, alpha)
 
 
-def fits_exactly(data: Dataset, estimator: Estimator, fit: Solution) -> Bool[Array, ""]:
-    return knapp_hartung.fits_exactly(data, fit.tau2)
+def fits_exactly(model: Normal, estimator: Estimator, fit: Solution) -> Bool[Array, ""]:
+    return knapp_hartung.fits_exactly(model, fit.psi)
 
 
-def tau2_limits(data: Dataset, estimator: Likelihood, fit: Solution, alpha: Scalar) -> Limit:
-    return tiled(heterogeneity.profile_limits)(data, estimator.penalty, fit, alpha)
-
-
-def tau2_ratios(
-    data: Dataset, estimator: Likelihood, fit: Solution, values: Float[Array, " m"]
-) -> Float[Array, " m"]:
-    return for_each(
-        lambda tau2: heterogeneity.tau2_ratio(data, estimator.penalty, fit, tau2), values
-    )
+def first_order_bias(model: Model, estimator: Likelihood, fit: Solution) -> Theta:
+    return model.penalized_bias(estimator.penalty, fit.beta, fit.psi)

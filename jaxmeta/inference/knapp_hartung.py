@@ -2,41 +2,42 @@
 
 from jaxtyping import Array, Bool
 
-from jaxmeta.core.batching.tiles import tiled
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import xp
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import Tail, f_tail
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
 from jaxmeta.inference.wald import squared_distance
+from jaxmeta.models.model import Psi
+from jaxmeta.models.normal import Normal
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import xp
+from jaxmeta.tracing.tiles import tiled
 
 
 def knapp_hartung(question: Question) -> Test:
     """The Wald statistic over q·s², against F(q, K − p); s² = Q(τ̂²)/(K − p) may be below 1."""
-    fit, df = question.fit, question.data.df
-    dispersion = tiled(_dispersion)(question.data, fit.tau2)
+    fit, df = question.fit, question.model.df
+    dispersion = tiled(_dispersion)(question.model, fit.psi)
 
     def at(hypothesis: Hypothesis) -> Outcome:
         tested = len(hypothesis.null)
-        statistic = squared_distance(hypothesis, fit) / (tested * dispersion)
+        statistic = squared_distance(question, hypothesis) / (tested * dispersion)
         pvalue, sign = f_tail(statistic, tested, df), hypothesis.shortfall(fit)[0]
         return Outcome(statistic, pvalue, sign, tail=Tail(tested * statistic, df))
 
     return Test(at, inflation=xp.sqrt(dispersion), monotone=True)
 
 
-def fits_exactly(data: Dataset, tau2: Scalar) -> Bool[Array, ""]:
+def fits_exactly(model: Normal, psi: Psi) -> Bool[Array, ""]:
     """Whether s² is only rounding error, so that the interval has no width."""
-    return data.regression(tau2).q / data.df <= rounding(data, tau2)
+    return model.regression(psi).q / model.df <= rounding(model, psi)
 
 
-def _dispersion(data: Dataset, tau2: Scalar) -> Scalar:
+def _dispersion(model: Normal, psi: Psi) -> Scalar:
     # When the model fits exactly, the statistic would be one rounding error over another.
-    dispersion = xp.maximum(data.regression(tau2).q / data.df, rounding(data, tau2))
-    return xp.where(data.df > 0, dispersion, xp.nan)
+    dispersion = xp.maximum(model.regression(psi).q / model.df, rounding(model, psi))
+    return xp.where(model.df > 0, dispersion, xp.nan)
 
 
-def rounding(data: Dataset, tau2: Scalar) -> Scalar:
+def rounding(model: Normal, psi: Psi) -> Scalar:
     """The s² that rounding error alone can leave."""
-    eps = xp.finfo(data.y.dtype).eps
-    return (64 * eps) ** 2 * (1 + xp.sum(data.covariance(tau2).w * data.y**2))
+    eps = xp.finfo(model.y.dtype).eps
+    return (64 * eps) ** 2 * (1 + xp.sum(model.covariance(psi).w * model.y**2))

@@ -1,11 +1,11 @@
 """The likelihood ratio test, with or without a penalty."""
 
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import xp
-from jaxmeta.core.solvers.maximum import Solution
 from jaxmeta.inference.distributions import Tail, chi2_quantile, chi2_tail
 from jaxmeta.inference.estimators import Likelihood
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import xp
+from jaxmeta.solvers.solution import Solution
 
 
 def likelihood_ratio(question: Question, divisor: Scalar | float = 1.0) -> Test:

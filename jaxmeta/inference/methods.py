@@ -7,10 +7,6 @@ class Method(NamedTuple):
     estimator: str  # a key of ESTIMATORS
     statistic: str  # a key of STATISTICS
     title: str
-    for_components: str | None = None  # another estimator, where the effects are dependent
-
-    def estimator_for(self, is_dependent: bool) -> str:
-        return (is_dependent and self.for_components) or self.estimator
 
 
 METHODS = {
@@ -20,8 +16,7 @@ METHODS = {
     "lr": Method("ml", "lr", "Likelihood ratio"),
     "bartlett": Method("ml", "bartlett", "Bartlett-corrected ratio"),
     "skovgaard": Method("ml", "skovgaard", "Skovgaard's r*"),
-    # The paper's Wald interval follows ML. For dependent effects, the usual one follows REML.
-    "wald": Method("ml", "wald", "Wald", for_components="mpl"),
+    "wald": Method("ml", "wald", "Wald"),
     "reml": Method("mpl", "wald", "REML with Wald"),
     "dl": Method("dl", "wald", "DerSimonian–Laird"),
     "pm": Method("pm", "wald", "Paule–Mandel"),

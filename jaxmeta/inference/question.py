@@ -12,26 +12,29 @@ from typing import Any, NamedTuple
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.solvers.maximum import Solution
-from jaxmeta.inference.contrast import Contrast
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import Tail
-from jaxmeta.inference.estimators import Estimator, Likelihood, Restricted
+from jaxmeta.inference.estimators import Estimator, Likelihood
+from jaxmeta.models.contrast import Contrast
+from jaxmeta.models.model import Beta, Model, Psi, joined
+from jaxmeta.models.normal import Normal
+from jaxmeta.models.penalties.signature import Penalty
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import compiled, xp
+from jaxmeta.solvers.solution import Null, Solution
 
 
 @dataclass(frozen=True)
 class Hypothesis:
     """γ = null."""
 
-    data: Dataset
+    model: Any  # of the class that the statistic needs
     contrast: Contrast
     null: Float[Array, " q"]
-    _fits: dict[str, Restricted] = field(default_factory=dict)
+    _fits: dict[str, Solution] = field(default_factory=dict)
 
-    def fit(self, estimator: Likelihood) -> Restricted:
+    def fit(self, estimator: Likelihood) -> Solution:
         if estimator.name not in self._fits:
-            self._fits[estimator.name] = estimator.restricted(self.data, self.contrast, self.null)
+            self._fits[estimator.name] = estimator(self.model, Null(self.contrast, self.null))
         return self._fits[estimator.name]
 
     def shortfall(self, fit: Solution) -> Float[Array, " q"]:
@@ -50,14 +53,57 @@ class Randomness:
 
 @dataclass(frozen=True)
 class Question:
-    """Which parameters of which data are tested, and after which fit."""
+    """Which parameters of which model are tested, and after which fit."""
 
-    data: Dataset
+    model: Any  # of the class that the statistic needs
     contrast: Contrast
     estimator: Estimator
     fit: Solution
     randomness: Randomness
     memo: dict[str, Any] = field(default_factory=dict)  # work that two statistics have in common
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        contrast: Contrast,
+        estimator: Estimator,
+        fit: Solution,
+        randomness: Randomness,
+    ) -> "Question":
+        """If a component is tested, the fit's `beta` and `cov` become those of all of θ."""
+        if len(contrast.basis) > model.p:
+            of_theta = _inverse_curvature(model, estimator.penalty, fit.beta, fit.psi)
+            is_component = xp.arange(len(of_theta)) >= model.p
+            cov = xp.where(
+                is_component[:, None] & is_component, of_theta, xp.pad(fit.cov, (0, model.d))
+            )
+            fit = fit._replace(beta=joined(fit.beta, fit.psi), cov=cov)
+        return cls(model, contrast, estimator, fit, randomness)
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether, at fixed components, the tested parameters are found by least squares."""
+        return isinstance(self.model, Normal) and len(self.contrast.basis) == self.model.p
+
+    @property
+    def estimate(self) -> Float[Array, " q"]:
+        return self.contrast.rows @ self.fit.beta
+
+    @property
+    def se(self) -> Float[Array, " q"]:
+        rows = self.contrast.rows
+        return xp.sqrt(xp.abs(xp.sum(rows @ self.fit.cov * rows, axis=1)))
+
+    def extent(self) -> "Extent":
+        """Where the tested parameters' limits are to be looked for."""
+        se = self.se
+        if self.is_regression:
+            return Extent(se, *(xp.full_like(se, end) for end in (-xp.inf, xp.inf, xp.inf)))
+        places = self.contrast.order[-len(se) :]
+        ranges = self.model.ranges(self.estimator.penalty, self.fit.psi)
+        lower, upper, _, step, far = (field[places] for field in ranges)
+        return Extent(xp.where((se > 0) & (se < step), se, step), lower, upper, far * step)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -65,7 +111,19 @@ class Question:
         return self.estimator
 
     def suppose(self, null: Float[Array, " q"]) -> Hypothesis:
-        return Hypothesis(self.data, self.contrast, null)
+        return Hypothesis(self.model, self.contrast, null)
+
+
+class Extent(NamedTuple):
+    unit: Float[Array, " q"]  # the standard error, unless a bound or a limit has spoilt it
+    lower: Float[Array, " q"]
+    upper: Float[Array, " q"]
+    far: Float[Array, " q"]  # a value that is accepted this far from the estimate has no limit
+
+
+@compiled
+def _inverse_curvature(model: Model, penalty: Penalty, beta: Beta, psi: Psi) -> Float[Array, "n n"]:
+    return model.inverse_curvature(penalty, beta, psi)
 
 
 class Outcome(NamedTuple):

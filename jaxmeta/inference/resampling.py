@@ -30,13 +30,18 @@ def holding(normals: int) -> Iterator[None]:
 
 
 def simulate_draws(
-    function: Callable[..., Array], k: int, randomness: Randomness, *args: object
+    function: Callable[..., Array],
+    k: int,
+    randomness: Randomness,
+    *args: object,
+    noise: Callable[[Array], Array] | None = None,
 ) -> Float[Array, "draws ..."]:
     """`function(normals, *args)` of each block of draws; `normals` has shape (draws, K).
 
     A draw's normals depend on the key and its index alone, and a study's on its position, so the
     block size and any padding of K change nothing. Under `vmap` the data sets take turns, in
     groups if `holding` leaves room; those with the same key share the normals of a single block.
+    Given `noise`, a draw has that function of its key in the place of normals.
     """
     key = randomness.key
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -47,7 +52,8 @@ def simulate_draws(
 
     def normals_from(key: Array, start: Array | int) -> Float[Array, "draws K"]:
         def one(index: Array) -> Array:
-            return jax.random.normal(jax.random.fold_in(key, index), (k,), jnp.float32)
+            own = jax.random.fold_in(key, index)
+            return noise(own) if noise else jax.random.normal(own, (k,), jnp.float32)
 
         return jax.vmap(one)(start + jnp.arange(size, dtype=jnp.uint32))
 

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmeta.core.batching.tiles import tiled
-from jaxmeta.core.covariance import Covariance, solve
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import for_each, xp
-from jaxmeta.core.numerics.linalg import for_each_column
-from jaxmeta.core.numerics.segments import Groups
-from jaxmeta.core.numerics.triangular import inverse_root
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import Tail, f_tail
 from jaxmeta.inference.knapp_hartung import rounding
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
+from jaxmeta.models.covariance.kinds import Covariance, solve
+from jaxmeta.models.normal import Normal
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import for_each, xp
+from jaxmeta.numerics.linalg import for_each_column
+from jaxmeta.numerics.segments import Groups
+from jaxmeta.numerics.triangular import inverse_root
+from jaxmeta.tracing.tiles import tiled
 
 # Of the nodes in log t. The rule's error is about exp(−π²/SPACING).
 SPACING, MAX_NODES = 0.5, 400
@@ -39,7 +39,7 @@ class Sandwich(NamedTuple):
 def robust(question: Question) -> Test:
     """Wald's statistic by CR2, as Hotelling's T²: for one parameter, Student's t."""
     fit, rows = question.fit, question.contrast.rows
-    cov, df = tiled(sandwich)(question.data, rows, fit.tau2)
+    cov, df = tiled(sandwich)(question.model, rows, fit.psi)
     root, tested = inverse_root(cov), len(rows)
     residual_df = xp.where(df > tested - 1, df - tested + 1, xp.nan)
 
@@ -53,24 +53,24 @@ def robust(question: Question) -> Test:
     return Test(at, inflation=inflation, monotone=True)
 
 
-def sandwich(data: Dataset, rows: Float[Array, "q p"], tau2: Float[Array, "..."]) -> Sandwich:
-    covariance, fit, k = data.covariance(tau2), data.regression(tau2), len(data.y)
-    clusters = data.structure.clusters or Groups(xp.arange(k), k)
+def sandwich(model: Normal, rows: Float[Array, "q p"], psi: Float[Array, "..."]) -> Sandwich:
+    covariance, fit, k = model.covariance(psi), model.regression(psi), len(model.y)
+    clusters = model.clusters or Groups(xp.arange(k), k)
     # In these coordinates XᵀWX is the identity.
     transform = fit.basis.transform / xp.sqrt(fit.basis.norms)
-    X = xp.where(data.present[:, None], data.X @ transform, 0.0)
+    X = xp.where(model.present[:, None], model.X @ transform, 0.0)
     weighted = solve(covariance, X)
     m = _without_fixed(covariance, clusters, X, weighted, weighted @ (rows @ transform).T)
-    g = _adjusted(data, tau2, clusters, X, m)
+    g = _adjusted(model, psi, clusters, X, m)
 
-    scores = clusters.totals(g * (data.y - data.X @ fit.beta)[:, None])
+    scores = clusters.totals(g * (model.y - model.X @ fit.beta)[:, None])
     own, shared = _products(clusters, g, covariance.times(g)), _products(clusters, X, g)
     # What no cluster's residuals reflect has no robust variance, and nor has one cluster alone.
     mean = xp.sum(own - shared.mT @ shared, axis=0)
     seen = xp.diag(mean) > 1e-8 * xp.sum((rows @ transform) ** 2, axis=1)
-    seen &= xp.sum(clusters.totals(data.present.astype(X.dtype)) > 0) > 1
+    seen &= xp.sum(clusters.totals(model.present.astype(X.dtype)) > 0) > 1
     unit = xp.where(seen.all(), inverse_root(mean), xp.nan)
-    cov = scores.T @ scores + rounding(data, tau2) * mean
+    cov = scores.T @ scores + rounding(model, psi) * mean
     return Sandwich(cov, _wishart_df(unit @ own @ unit.T, shared @ unit.T))
 
 
@@ -91,14 +91,15 @@ def _without_fixed(
 
 
 def _adjusted(
-    data: Dataset, tau2: Array, clusters: Groups, X: Float[Array, "K p"], m: Float[Array, "K q"]
+    model: Normal, psi: Array, clusters: Groups, X: Float[Array, "K p"], m: Float[Array, "K q"]
 ) -> Float[Array, "K q"]:
     """Aⱼ·m in each cluster, by the trapezoid rule in log t, with both tails drawn in."""
-    p, covariance, turns = X.shape[1], data.covariance(tau2), xp.arange(len(X), dtype=X.dtype)
+    p, covariance, turns = X.shape[1], model.covariance(psi), xp.arange(len(X), dtype=X.dtype)
     # Σ's extreme eigenvalues, roughly, from what it does to a level vector and to a ragged one.
-    probes = data.present[:, None] * xp.cos(turns[:, None] * xp.asarray([0.0, 2.0], X.dtype))
-    largest = xp.abs(covariance.times(probes)).max() + xp.abs(tau2).sum()
-    least = xp.minimum(data.v.min(), 1 / xp.abs(solve(covariance, probes)).max())
+    probes = model.present[:, None] * xp.cos(turns[:, None] * xp.asarray([0.0, 2.0], X.dtype))
+    variance = model.heterogeneity(psi)
+    largest = xp.abs(covariance.times(probes)).max() + (psi if variance is None else variance)
+    least = xp.minimum(model.v.min(), 1 / xp.abs(solve(covariance, probes)).max())
     low, high = xp.log(least) - 5, xp.log(largest) + 2
     nodes = xp.minimum(xp.nan_to_num((high - low + 6) / SPACING, neginf=0) + 2, MAX_NODES)
 
@@ -106,7 +107,7 @@ def _adjusted(
         u = low - 3 + SPACING * node
         t = xp.exp(u - xp.exp(low - u) + xp.exp(u - high))
         weight = SPACING * t * (1 + xp.exp(low - u) + xp.exp(u - high))
-        shifted = data.structure.at(data.v, tau2, 1j * t)
+        shifted = model.covariance(psi, 1j * t)
         solved = solve(shifted, xp.concatenate([X, m], axis=1) + 0j).real
         products = _products(clusters, X, solved)
         root = inverse_root((1 + RIDGE) * xp.eye(p) - products[..., :p])

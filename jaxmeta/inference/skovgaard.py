@@ -2,15 +2,15 @@
 
 from jaxtyping import Array, Float
 
-from jaxmeta.core.batching.tiles import tiled
-from jaxmeta.core.numerics.arrays import Scalar
-from jaxmeta.core.numerics.backend import xp
-from jaxmeta.core.numerics.least_squares import Basis, orthogonalise
-from jaxmeta.inference.contrast import Contrast
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import Tail, chi2_tail
 from jaxmeta.inference.likelihood_ratio import ratio
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
+from jaxmeta.models.contrast import Contrast
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import xp
+from jaxmeta.numerics.least_squares import Basis, orthogonalise
+from jaxmeta.tracing.tiles import tiled
 
 # The correction log(u/r)/r is 0/0 at r = 0. When τ̂² is at or near 0, u/r does not tend to 1 and it
 # has a pole there, which would reject the estimate itself. So below the first of these values of
@@ -25,7 +25,7 @@ def skovgaard(question: Question) -> Test:
     def at(hypothesis: Hypothesis) -> Outcome:
         size = xp.sqrt(ratio(hypothesis, ml, fit))
         log_u = tiled(_log_u)(
-            question.data, question.contrast, hypothesis.null, fit.tau2, hypothesis.fit(ml).tau2
+            question.model, question.contrast, hypothesis.null, fit.tau2, hypothesis.fit(ml).tau2
         )
         full = (log_u - xp.log(size)) / size
         limit = xp.where(fit.tau2 > 0, size, 0.0)
@@ -39,19 +39,23 @@ def skovgaard(question: Question) -> Test:
 
 
 def _log_u(
-    data: Dataset, contrast: Contrast, null: Float[Array, " 1"], tau2: Scalar, null_tau2: Scalar
+    model: RandomEffects,
+    contrast: Contrast,
+    null: Float[Array, " 1"],
+    tau2: Scalar,
+    null_tau2: Scalar,
 ) -> Scalar:
     """log|u|, where |u| = |[S⁻¹q]_γ| |ĵ|^½ |î|⁻¹ |S| |j̃ without γ|^−½.
 
     S is block triangular and î block diagonal, so every factor comes from weighted regressions.
     """
-    nuisance, tested = contrast.split(data.X)
+    nuisance, tested = contrast.split(model.X)
     design = xp.concatenate([nuisance, tested], axis=1)
-    w, null_w = data.covariance(tau2).w, data.covariance(null_tau2).w
+    w, null_w = model.covariance(tau2).w, model.covariance(null_tau2).w
     full, restricted = orthogonalise(design, w), orthogonalise(nuisance, null_w)
     full_at_null = orthogonalise(design, null_w)
-    _, residuals = full.project(data.y)
-    _, null_residuals = restricted.project(data.y - tested @ null)
+    _, residuals = full.project(model.y)
+    _, null_residuals = restricted.project(model.y - tested @ null)
 
     for_tau2 = xp.sum(null_w - w) / xp.sum(null_w**2)
     for_beta, _ = full_at_null.project((null_residuals - residuals) * (1 - for_tau2 * null_w))

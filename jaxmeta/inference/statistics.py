@@ -1,6 +1,6 @@
 """The table of statistics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -15,14 +15,17 @@ from jaxmeta.inference.question import Question, Test
 from jaxmeta.inference.robust import robust
 from jaxmeta.inference.skovgaard import skovgaard
 from jaxmeta.inference.wald import wald
+from jaxmeta.models.model import Model
+from jaxmeta.models.normal import Normal
+from jaxmeta.models.random_effects import RandomEffects
 
 
 class Statistic(NamedTuple):
-    prepare: Callable[[Question], Test]
+    # Its forms, by the class of model that each needs. The first that applies is used.
+    forms: Mapping[type[Model], Callable[[Question], Test]]
     title: str
     rests_on: Estimator | None = None  # the fit that it uses, whichever the user made
     joint: bool = False  # it tests several coefficients at once
-    several: Callable[[Question], Test] | None = None  # for several variance components
     needs_clusters: bool = False  # it takes them as independent, whatever the model says
     needs_likelihood: bool = False  # it uses the fit's penalty, so a moment fit will not do
     needs_equivariance: bool = False  # its null distribution must be free of β
@@ -30,13 +33,22 @@ class Statistic(NamedTuple):
     scales_errors: bool = False  # its limits come from standard errors of its own
     takes_tau2_as_known: bool = False  # so that a prediction is normal, not Student's t
     small_sample: bool = False  # it keeps its level with the fewest studies
-    vets: Callable[..., None] | None = None  # given data and a penalty, refuses one it cannot use
+    vets: Callable[..., None] | None = (
+        None  # given a model and a penalty, refuses one it cannot use
+    )
     draws_in_simulation: int = 0  # for each replicate; 0 unless it draws random numbers
     shares_draws: bool = False  # drawing is most of its cost, so replicates share their normals
 
     @property
     def simulates(self) -> bool:
         return self.draws_in_simulation > 0
+
+    def form_for(self, model: type[Model]) -> Callable[[Question], Test] | None:
+        return next((form for needs, form in self.forms.items() if issubclass(model, needs)), None)
+
+    def basis_after(self, estimator: Estimator) -> Estimator:
+        """The estimator that it rests on, after a fit by this one."""
+        return self.rests_on or estimator
 
     def title_after(self, estimator: Estimator) -> str:
         return self.title if estimator.penalized else self.title.replace("penalized ", "")
@@ -52,39 +64,40 @@ _recalibration = partial(
 
 STATISTICS = {
     "plr": Statistic(
-        likelihood_ratio,
-        "penalized likelihood ratio",
-        joint=True,
-        several=likelihood_ratio,
-        needs_likelihood=True,
+        {Model: likelihood_ratio}, "penalized likelihood ratio", joint=True, needs_likelihood=True
     ),
-    "lr": Statistic(
-        likelihood_ratio, "likelihood ratio", rests_on=ML, joint=True, several=likelihood_ratio
-    ),
-    "wald": Statistic(wald, "Wald", joint=True, several=wald, takes_tau2_as_known=True),
+    "lr": Statistic({Model: likelihood_ratio}, "likelihood ratio", rests_on=ML, joint=True),
+    "wald": Statistic({Model: wald}, "Wald", joint=True, takes_tau2_as_known=True),
     "robust": Statistic(
-        robust,
+        {Normal: robust},
         "cluster-robust (CR2)",
         joint=True,
-        several=robust,
         needs_clusters=True,
         needs_residuals=True,
         scales_errors=True,
     ),
     "knapp-hartung": Statistic(
-        knapp_hartung, "Knapp–Hartung", joint=True, needs_residuals=True, scales_errors=True
+        {RandomEffects: knapp_hartung},
+        "Knapp–Hartung",
+        joint=True,
+        needs_residuals=True,
+        scales_errors=True,
     ),
-    "bartlett": Statistic(bartlett, "Bartlett-corrected likelihood ratio", rests_on=ML),
-    "skovgaard": Statistic(skovgaard, "Skovgaard's r*", rests_on=ML),
+    "bartlett": Statistic(
+        {RandomEffects: bartlett}, "Bartlett-corrected likelihood ratio", rests_on=ML
+    ),
+    "skovgaard": Statistic({RandomEffects: skovgaard}, "Skovgaard's r*", rests_on=ML),
     "double-resampling": Statistic(
-        double_resampling,
+        {RandomEffects: double_resampling},
         "double resampling",
         rests_on=DL,
         draws_in_simulation=999,
         shares_draws=True,
     ),
     "calibrated": _recalibration(
-        calibrated, "calibrated penalized likelihood ratio", several=bootstrap
+        {RandomEffects: calibrated, Model: bootstrap}, "calibrated penalized likelihood ratio"
     ),
-    "exact": _recalibration(exact, "exact penalized likelihood ratio", vets=require_limit),
+    "exact": _recalibration(
+        {RandomEffects: exact}, "exact penalized likelihood ratio", vets=require_limit
+    ),
 }

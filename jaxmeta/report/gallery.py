@@ -11,16 +11,16 @@ from jaxmeta.analysis.display import fit_name, percent
 from jaxmeta.analysis.summary import term_scale
 from jaxmeta.errors import InputError
 from jaxmeta.report import plots
-from jaxmeta.report.dossier import Dossier
 from jaxmeta.report.drawing.canvas import add_remarks, blank_axes
 from jaxmeta.report.drawing.forest import Forest
 from jaxmeta.report.drawing.funnel import draw_funnel, has_contours
 from jaxmeta.report.drawing.influence import draw_influence, influence_size
-from jaxmeta.report.drawing.ladder import Ladder, interval_heading
-from jaxmeta.report.drawing.methods import method_ladder
+from jaxmeta.report.drawing.interval_rows import IntervalRows, interval_heading
+from jaxmeta.report.drawing.methods import method_rows
 from jaxmeta.report.drawing.moderators import moderators_of
 from jaxmeta.report.drawing.profile import component_title
 from jaxmeta.report.drawing.subject import main_terms, one_term, term_suffix
+from jaxmeta.report.results import Results
 
 
 class Picture(NamedTuple):
@@ -30,15 +30,15 @@ class Picture(NamedTuple):
 
 
 class Plot(NamedTuple):
-    # From the dossier, the subject and whether to cut a long plot into parts.
-    draw: Callable[[Dossier, str | None, bool], Picture]
+    # From the results, the subject and whether to cut a long plot into parts.
+    draw: Callable[[Results, str | None, bool], Picture]
     # The terms or moderators that it can show, one at a time; None if it shows the whole fit.
-    subjects: Callable[[Dossier], list[str]] | None = None
+    subjects: Callable[[Results], list[str]] | None = None
 
 
-def _forest(dossier: Dossier, _: str | None, paged: bool) -> Picture:
-    fit, level = dossier.fit, dossier.choices.level
-    forest = Forest(fit, dossier.choices, dossier.result("subgroups"))
+def _forest(results: Results, _: str | None, paged: bool) -> Picture:
+    fit, level = results.fit, results.choices.level
+    forest = Forest(fit, results.choices, results.result("subgroups"))
     shown = "Hollow diamonds are the model's fitted values."
     if fit.is_mean_only:
         shown = "The diamond is the mean effect with its confidence interval."
@@ -49,13 +49,13 @@ def _forest(dossier: Dossier, _: str | None, paged: bool) -> Picture:
     return Picture(
         "Forest plot",
         f"Each estimate and its {percent(level)} interval. {shown}",
-        [forest.draw(blank_axes(part.size()), part) for part in forest.ladder.parts(paged)],
+        [forest.draw(blank_axes(part.size()), part) for part in forest.layout.parts(paged)],
     )
 
 
-def _funnel(dossier: Dossier, *_: object) -> Picture:
-    fit, filled = dossier.fit, dossier.result("trim_and_fill")
-    contours = contoured(dossier)
+def _funnel(results: Results, *_: object) -> Picture:
+    fit, filled = results.fit, results.result("trim_and_fill")
+    contours = contoured(results)
     caption = (
         f"Each {'effect' if fit.is_mean_only else 'residual'} against its standard error. "
         "Asymmetry can come from selective publication, from heterogeneity or from chance."
@@ -67,26 +67,26 @@ def _funnel(dossier: Dossier, *_: object) -> Picture:
             " Shading shows how significant a study there would be: gaps where it would not be "
             "point to selective publication."
         )
-    ax = draw_funnel(fit, blank_axes(), dossier.choices.level, contours, filled)
-    return Picture("Funnel plot", caption, [_credited(ax, dossier)])
+    ax = draw_funnel(fit, blank_axes(), results.choices.level, contours, filled)
+    return Picture("Funnel plot", caption, [_credited(ax, results)])
 
 
-def contoured(dossier: Dossier) -> bool:
+def contoured(results: Results) -> bool:
     """Whether the funnel plot has significance contours."""
-    return bool({"asymmetry", "trim_and_fill"} & {*dossier.asked}) and has_contours(dossier.fit)
+    return bool({"asymmetry", "trim_and_fill"} & {*results.asked}) and has_contours(results.fit)
 
 
-def _influence(dossier: Dossier, *_: object) -> Picture:
-    table = dossier.finding("influence").result
+def _influence(results: Results, *_: object) -> Picture:
+    table = results.finding("influence").result
     caption = "Dashed lines are the cut-offs; flagged studies are orange and starred."
     ax = draw_influence(table, blank_axes(influence_size(table)))
-    return Picture("Influence of each study", caption, [_credited(ax, dossier)])
+    return Picture("Influence of each study", caption, [_credited(ax, results)])
 
 
-def _bubble(dossier: Dossier, name: str | None, paged: bool) -> Picture:
-    level, statistic, _, draws, seed = dossier.choices
+def _bubble(results: Results, name: str | None, paged: bool) -> Picture:
+    level, statistic, _, draws, seed = results.choices
     ax = plots.bubble(
-        dossier.fit, name, blank_axes(), level=level, statistic=statistic, draws=draws, seed=seed
+        results.fit, name, blank_axes(), level=level, statistic=statistic, draws=draws, seed=seed
     )
     caption = (
         "Each observed effect, with an area that follows its weight. The intervals hold at each "
@@ -95,65 +95,67 @@ def _bubble(dossier: Dossier, name: str | None, paged: bool) -> Picture:
     return Picture(f"Bubble plot for {name}", caption, [ax])
 
 
-def _profile(dossier: Dossier, term: str | None, _: bool) -> Picture:
-    ax = plots.profile(dossier.fit, term, blank_axes(), level=dossier.choices.level)
-    if not is_component(dossier.fit, term):
-        return Picture(f"Profile for {_in_words(dossier, term)}", "", [ax])
-    if dossier.fit.dependence is None:
+def _profile(results: Results, term: str | None, _: bool) -> Picture:
+    ax = plots.profile(results.fit, term, blank_axes(), level=results.choices.level)
+    if not is_component(results.fit, term):
+        return Picture(f"Profile for {_in_words(results, term)}", "", [ax])
+    if results.fit.dependence is None:
         return Picture("Profile for τ²", "The interval under Results is the Q-profile one.", [ax])
-    return Picture(f"Profile for the {component_title(dossier.fit, str(term))}", "", [ax])
+    return Picture(f"Profile for the {component_title(results.fit, str(term))}", "", [ax])
 
 
-def _methods(dossier: Dossier, term: str | None, paged: bool) -> Picture:
-    term = one_term(term, dossier.fit.terms, dossier.fit.factors)
-    table = dossier.finding("compare").result
-    ladder = method_ladder(table, term, term_scale(dossier.fit), True)
-    return _rungs(dossier, ladder, term, "Methods", paged)
+def _methods(results: Results, term: str | None, paged: bool) -> Picture:
+    term = one_term(term, results.fit.terms, results.fit.factors)
+    table = results.finding("compare").result
+    layout = method_rows(table, term, term_scale(results.fit), True)
+    return _interval_plot(results, layout, term, "Methods", paged)
 
 
-def _subsets(name: str, title: str, dossier: Dossier, term: str | None, paged: bool) -> Picture:
-    if name == "cumulative" and name not in dossier.asked:
+def _subsets(name: str, title: str, results: Results, term: str | None, paged: bool) -> Picture:
+    if name == "cumulative" and name not in results.asked:
         raise InputError("The cumulative plot needs an order. Give its column with --cumulative.")
-    term = one_term(term, dossier.fit.terms, dossier.fit.factors)
-    table = dossier.finding(name).result
+    term = one_term(term, results.fit.terms, results.fit.factors)
+    table = results.finding(name).result
     rows = table.xs(term, level="term")
-    ladder = Ladder.of(rows, list(rows.index), term_scale(dossier.fit))
-    if ladder.named:
-        cells = [cell or "not fitted" for cell in ladder.intervals()]
-        ladder.columns[interval_heading(dossier.choices.level)] = cells
+    layout = IntervalRows.of(rows, list(rows.index), term_scale(results.fit))
+    if layout.named:
+        cells = [cell or "not fitted" for cell in layout.intervals()]
+        layout.columns[interval_heading(results.choices.level)] = cells
     else:
-        ladder.remarks.append(f"{len(rows):,} fits, from the top")
+        layout.remarks.append(f"{len(rows):,} fits, from the top")
     if table.columns.name:
-        ladder.remarks.append(f"From the {table.columns.name}")
-    return _rungs(dossier, ladder, term, title, paged)
+        layout.remarks.append(f"From the {table.columns.name}")
+    return _interval_plot(results, layout, term, title, paged)
 
 
-def _rungs(dossier: Dossier, ladder: Ladder, term: str, title: str, paged: bool) -> Picture:
-    suffix = term_suffix(dossier.fit, term)
-    parts = [part.draw(blank_axes(part.size()), suffix) for part in ladder.parts(paged)]
-    return Picture(f"{title}: {_in_words(dossier, term)}", "", parts)
+def _interval_plot(
+    results: Results, layout: IntervalRows, term: str, title: str, paged: bool
+) -> Picture:
+    suffix = term_suffix(results.fit, term)
+    parts = [part.draw(blank_axes(part.size()), suffix) for part in layout.parts(paged)]
+    return Picture(f"{title}: {_in_words(results, term)}", "", parts)
 
 
-def _credited(ax: Axes, dossier: Dossier) -> Axes:
+def _credited(ax: Axes, results: Results) -> Axes:
     """Marked as resting on the user's fit, where the statistic rests on another."""
-    if dossier.mixes_fits:
-        add_remarks(ax, [f"From the {fit_name(dossier.fit.estimator)}"])
+    if results.mixes_fits:
+        add_remarks(ax, [f"From the {fit_name(results.fit.estimator)}"])
     return ax
 
 
-def _in_words(dossier: Dossier, term: str | None) -> str:
-    return "the mean effect" if dossier.fit.is_mean_only else str(term)
+def _in_words(results: Results, term: str | None) -> str:
+    return "the mean effect" if results.fit.is_mean_only else str(term)
 
 
-def _terms(dossier: Dossier) -> list[str]:
-    return main_terms(dossier.fit.terms)
+def _terms(results: Results) -> list[str]:
+    return main_terms(results.fit.terms)
 
 
 PLOTS = {
     "forest": Plot(_forest),
     "funnel": Plot(_funnel),
     "influence": Plot(_influence),
-    "bubble": Plot(_bubble, lambda dossier: list(moderators_of(dossier.fit))),
+    "bubble": Plot(_bubble, lambda results: list(moderators_of(results.fit))),
     "profile": Plot(_profile, _terms),
     "methods": Plot(_methods, _terms),
     "leave-one-out": Plot(partial(_subsets, "leave_one_out", "Leave one out"), _terms),

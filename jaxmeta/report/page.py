@@ -14,9 +14,9 @@ from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.asymmetry import Sizes
 from jaxmeta.data.writing import destination, write_atomically
 from jaxmeta.report import markup
-from jaxmeta.report.dossier import Dossier
 from jaxmeta.report.drawing.subject import counts
 from jaxmeta.report.further import Wanted
+from jaxmeta.report.results import Results
 from jaxmeta.report.saving import own_plot_settings
 from jaxmeta.report.sections import sections
 
@@ -78,13 +78,13 @@ def write_report(
         leave_one_out=bool(leave_one_out),
         cumulative=cumulative,
     )
-    dossier = Dossier(fit, Choices(level, statistic, alternative, draws, seed), wanted)
-    write_atomically(target, page(dossier, title))
+    results = Results(fit, Choices(level, statistic, alternative, draws, seed), wanted)
+    write_atomically(target, page(results, title))
     return target
 
 
-def page(dossier: Dossier, title: str | None = None) -> bytes:
-    kind = "Meta-analysis" if dossier.fit.is_mean_only else "Meta-regression"
-    heading = f"{kind} of {counts(dossier.fit)}" if title is None else str(title)
+def page(results: Results, title: str | None = None) -> bytes:
+    kind = "Meta-analysis" if results.fit.is_mean_only else "Meta-regression"
+    heading = f"{kind} of {counts(results.fit)}" if title is None else str(title)
     with own_plot_settings():
-        return markup.document(heading, sections(dossier)).encode(errors="replace")
+        return markup.document(heading, sections(results)).encode(errors="replace")

@@ -12,11 +12,11 @@ from jaxmeta.data.messages import counted, listed
 from jaxmeta.data.notes import Topic
 from jaxmeta.data.scales import LOG_RATIO
 from jaxmeta.inference.statistics import STATISTICS
-from jaxmeta.report.dossier import Dossier
 from jaxmeta.report.drawing.moderators import moderators_of
 from jaxmeta.report.drawing.subject import predicts_spread
 from jaxmeta.report.further import by_test
 from jaxmeta.report.gallery import contoured
+from jaxmeta.report.results import Results
 
 MOST_NAMED = 10
 
@@ -50,9 +50,9 @@ TESTS = {
 }
 
 
-def methods_paragraphs(dossier: Dossier) -> list[str]:
+def methods_paragraphs(results: Results) -> list[str]:
     """The main analysis, and then any further ones."""
-    fit, summary, choices = dossier.fit, dossier.summary, dossier.choices
+    fit, summary, choices = results.fit, results.summary, results.choices
     sentences = [
         *_model(fit),
         *_effects(fit),
@@ -61,10 +61,10 @@ def methods_paragraphs(dossier: Dossier) -> list[str]:
         *_heterogeneity(fit, summary),
         f"The analysis used jaxmeta {__version__}.",
     ]
-    further = [dossier.finding(name).method for name in dossier.asked]
+    further = [results.finding(name).method for name in results.asked]
     if any(further) and summary.alternative != "two-sided":
         further.append("The p-values of these further analyses are two-sided.")
-    if contoured(dossier):
+    if contoured(results):
         further.append("The funnel plot has contours of significance (Peters et al., 2008).")
     return list(filter(None, [" ".join(sentences), " ".join(filter(None, further))]))
 

@@ -9,7 +9,6 @@ from jaxmeta.analysis.summary import summary_blocks
 from jaxmeta.data import printed_summaries
 from jaxmeta.errors import InputError
 from jaxmeta.report import markup
-from jaxmeta.report.dossier import Dossier
 from jaxmeta.report.drawing.effect_axis import natural
 from jaxmeta.report.drawing.forest import study_intervals
 from jaxmeta.report.drawing.subject import main_terms, predicts_spread
@@ -17,6 +16,7 @@ from jaxmeta.report.further import FURTHER
 from jaxmeta.report.gallery import PLOTS
 from jaxmeta.report.paragraph import methods_paragraphs
 from jaxmeta.report.references import cited_in
+from jaxmeta.report.results import Results
 
 MOST_PLOTS = 6  # of one kind
 MOST_OPEN_ROWS, MOST_TABLE_ROWS = 40, 10_000
@@ -24,56 +24,56 @@ MOST_OPEN_ROWS, MOST_TABLE_ROWS = 40, 10_000
 MOST_COMPARED_UNASKED = 500
 
 
-def sections(dossier: Dossier) -> dict[str, list[str]]:
+def sections(results: Results) -> dict[str, list[str]]:
     """By heading, in the page's order."""
-    for name in dossier.asked:  # first, since any of them may refuse what it was given
-        dossier.finding(name)
-    names, why_not_compared = _further_names(dossier)
+    for name in results.asked:  # first, since any of them may refuse what it was given
+        results.finding(name)
+    names, why_not_compared = _further_names(results)
     further: dict[str, list[str]] = {}
     for name in names:
         further.setdefault(FURTHER[name].section, []).append(name)
-    methods = methods_paragraphs(dossier)
+    methods = methods_paragraphs(results)
     has_funnel = any(FURTHER[name].plot == "funnel" for name in names)
     contents = {
-        "Results": _results(dossier),
+        "Results": _results(results),
         "Methods": [markup.blocks(*methods)],
         "Studies": [
-            *_figures(dossier, "forest"),
-            *([] if has_funnel else _figures(dossier, "funnel")),
-            *_shown(_study_blocks(dossier)),
+            *_figures(results, "forest"),
+            *([] if has_funnel else _figures(results, "funnel")),
+            *_shown(_study_blocks(results)),
         ],
-        "Moderators": _figures(dossier, "bubble"),
+        "Moderators": _figures(results, "bubble"),
     }
     for heading, members in further.items():
         plots = dict.fromkeys(filter(None, (FURTHER[name].plot for name in members)))
-        figures = [piece for plot in plots for piece in _figures(dossier, plot)]
-        contents.setdefault(heading, []).extend([*figures, *_shown(dossier.blocks(members))])
+        figures = [piece for plot in plots for piece in _figures(results, plot)]
+        contents.setdefault(heading, []).extend([*figures, *_shown(results.blocks(members))])
     if why_not_compared:
         contents[FURTHER["compare"].section] = [markup.blocks(why_not_compared)]
-    contents["Profile likelihood"] = _profiles(dossier)
+    contents["Profile likelihood"] = _profiles(results)
     contents["References"] = [markup.references(cited_in(" ".join(methods)))]
     return {heading: pieces for heading, pieces in contents.items() if any(pieces)}
 
 
-def _further_names(dossier: Dossier) -> tuple[list[str], str]:
+def _further_names(results: Results) -> tuple[list[str], str]:
     """Those asked for, and the comparison of methods unless it was declined; or why not that."""
-    if dossier.wanted.compare is not None:
-        return dossier.asked, ""
-    if dossier.summary.k > MOST_COMPARED_UNASKED:
+    if results.wanted.compare is not None:
+        return results.asked, ""
+    if results.summary.k > MOST_COMPARED_UNASKED:
         why = f"Past {MOST_COMPARED_UNASKED} effects, the methods are compared only on request."
-        return dossier.asked, why
+        return results.asked, why
     try:
-        dossier.finding("compare", compared_terms=main_terms(dossier.fit.terms)[:MOST_PLOTS])
+        results.finding("compare", compared_terms=main_terms(results.fit.terms)[:MOST_PLOTS])
     except InputError as error:  # a method that nobody asked for must not cost the page
-        return dossier.asked, f"The methods are not compared, because one of them fails. {error}"
-    return [name for name in FURTHER if name in (*dossier.asked, "compare")], ""
+        return results.asked, f"The methods are not compared, because one of them fails. {error}"
+    return [name for name in FURTHER if name in (*results.asked, "compare")], ""
 
 
-def _results(dossier: Dossier) -> list[str]:
-    fit, summary = dossier.fit, dossier.summary
+def _results(results: Results) -> list[str]:
+    fit, summary = results.fit, results.summary
     blocks = summary_blocks(summary)
     if fit.is_mean_only and predicts_spread(fit, summary.statistic):
-        found = predict(fit, None, dossier.choices)
+        found = predict(fit, None, results.choices)
         scale = fit.studies.scale
         limits = natural(scale, found[["prediction_lower", "prediction_upper"]])
         ranges = [
@@ -90,8 +90,8 @@ def _results(dossier: Dossier) -> list[str]:
     return [markup.blocks(*blocks)]
 
 
-def _profiles(dossier: Dossier) -> list[str]:
-    fit, components = dossier.fit, dossier.summary.heterogeneity.components
+def _profiles(results: Results) -> list[str]:
+    fit, components = results.fit, results.summary.heterogeneity.components
     if components is not None and "lower" not in components:
         return [markup.blocks("Profiles take long for a model this large, so they are left out.")]
     introduction = (
@@ -100,27 +100,27 @@ def _profiles(dossier: Dossier) -> list[str]:
     )
     if not fit.estimator.penalized:
         introduction += " This fit has no penalty, so ℓ* has the bias-reducing one."
-    if dossier.summary.statistic not in ("plr", "lr"):
+    if results.summary.statistic not in ("plr", "lr"):
         introduction += " The intervals under Results come from another statistic."
-    pieces = [markup.blocks(introduction), *_figures(dossier, "profile")]
+    pieces = [markup.blocks(introduction), *_figures(results, "profile")]
     names = [name for name in fit.component_names if name not in fit.terms]
-    return pieces if fit.estimator.involves_beta else pieces + _figures(dossier, "profile", names)
+    return pieces if fit.estimator.involves_beta else pieces + _figures(results, "profile", names)
 
 
 def _figures(
-    dossier: Dossier, name: str, subjects: Sequence[str | None] | None = None
+    results: Results, name: str, subjects: Sequence[str | None] | None = None
 ) -> list[str]:
     plot = PLOTS[name]
     if subjects is None:
-        subjects = plot.subjects(dossier) if plot.subjects else [None]
-    pieces = [markup.figure(plot.draw(dossier, subject, True)) for subject in subjects[:MOST_PLOTS]]
+        subjects = plot.subjects(results) if plot.subjects else [None]
+    pieces = [markup.figure(plot.draw(results, subject, True)) for subject in subjects[:MOST_PLOTS]]
     if len(subjects) > MOST_PLOTS:
         pieces.append(markup.blocks(f"These are the first {MOST_PLOTS} of {len(subjects)} plots."))
     return pieces
 
 
-def _study_blocks(dossier: Dossier) -> list[Block]:
-    fit, level = dossier.fit, dossier.summary.level
+def _study_blocks(results: Results) -> list[Block]:
+    fit, level = results.fit, results.summary.level
     studies = study_intervals(fit, level)
     numbers = {
         fit.studies.scale.name: studies.effect,
@@ -138,7 +138,7 @@ def _study_blocks(dossier: Dossier) -> list[Block]:
     first = "study" if fit.dependence is None else "label"
     table = Table([first, *columns], list(zip(studies.index, *columns.values(), strict=True)))
     source = f"This table rests on the {display.fit_name(fit.estimator)}."
-    return [table, source] if dossier.mixes_fits else [table]
+    return [table, source] if results.mixes_fits else [table]
 
 
 def _shown(blocks: Sequence[Block]) -> list[str]:

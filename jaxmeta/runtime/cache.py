@@ -86,8 +86,8 @@ def _save(file: Path, content: bytes) -> None:
 def _environment() -> str:
     """Changes with JAX, its flags, the processor and any edit to the code that is compiled."""
     package = Path(__file__).parent.parent
-    layers = ("core", "inference", "runtime", "analysis", "gradients", "simulation")
-    files = sorted(file for layer in layers for file in (package / layer).rglob("*.py"))
+    folders = {path for path in package.iterdir() if path.name not in ("cli", "data", "report")}
+    files = sorted(file for folder in folders if folder.is_dir() for file in folder.rglob("*.py"))
     source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     versions = sys.version, jax.__version__, jaxlib.__version__
     return f"{versions} {os.environ.get('XLA_FLAGS')} {_processor()} {source}"

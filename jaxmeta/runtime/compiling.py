@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmeta.core.batching.tracing import Program
 from jaxmeta.inference.resampling import holding
 from jaxmeta.runtime import policy
 from jaxmeta.runtime.cache import recalled
@@ -131,8 +130,6 @@ class _Specialised:
             return jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in self._shapes))
 
         identity = re.sub(r" at 0x[0-9a-fA-F]+", "", str(self._structure))
-        if Program.__name__ in identity:  # only its whole text tells a user's function apart
-            identity = lowered().as_text()
         name = f"{self._kernel.__module__}.{self._kernel.__qualname__}"
         key = f"{name} {identity} {self._shapes} {self._mode}"
 

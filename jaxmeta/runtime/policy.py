@@ -4,8 +4,6 @@ from typing import Any
 
 import jax
 
-from jaxmeta.inference.estimators import Estimator
-
 # One compiled solver serves every fit up to this size with a built-in penalty.
 SHARED_STUDIES, SHARED_COLUMNS = 64, 8
 SMALLEST_PADDED_SIZE = 16
@@ -67,14 +65,11 @@ def normals_at_once() -> int:
     return chunk_bytes() // 2 // BYTES_PER_DRAW if on_accelerator() else 0
 
 
-def chunk_rows(
-    k: int, p: int, estimator: Estimator | None = None, count: int | None = None, draws: int = 0
-) -> int:
+def chunk_rows(k: int, p: int, cost: int = 1, count: int | None = None, draws: int = 0) -> int:
     """A power of two. On the CPU it never depends on the `count` of rows, so it compiles once.
 
     An accelerator's chunk is as long as its memory allows, or as its share of the rows needs.
     """
-    cost = estimator.solver.cost if estimator else 1
     if not on_accelerator():
         rows = max(min(CPU_CHUNK[1], _power_below(CPU_CHUNK[0] // (k * p))) // cost, 1)
         return min(rows, SLOW_CHUNK_ROWS) if draws else rows
@@ -91,15 +86,15 @@ def chunk_rows(
 def chunk_replicates(
     k: int,
     p: int,
-    estimator: Estimator | None = None,
+    cost: int = 1,
     count: int | None = None,
     draws: int = 0,
     slowness: int = 1,
 ) -> int:
     """The same for a simulation. On the CPU slow replicates make short chunks, to save often."""
     if on_accelerator():
-        return chunk_rows(k, p, estimator, count, draws)
-    return max(chunk_rows(k, p, estimator) // slowness, 1)
+        return chunk_rows(k, p, cost, count, draws)
+    return max(chunk_rows(k, p, cost) // slowness, 1)
 
 
 def chunks_per_part() -> int:

@@ -1,69 +1,87 @@
 """The data sets of a batch, which are read a chunk at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxmeta.core.covariance import Independent, Structure
+from jaxmeta.models.model import Model
 
+AnyModel = TypeVar("AnyModel", bound=Model)
 Index = slice | Int[np.ndarray, " n"]
-# y is (n, K), v is (n, K) or (K,), and X is (n, K, p) or (K, p). NaN marks a missing study.
-Chunk = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Some of a model's columns, by name, each with a first axis for the data sets.
+Columns = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Arrays shaped as a `Chunk`. They are not copied, as they may be larger than memory."""
+class Rows(Generic[AnyModel]):
+    """One model for many data sets. NaN marks a missing study.
 
-    y: np.ndarray
-    v: np.ndarray
-    X: np.ndarray
-    structure: Structure = field(default_factory=Independent)
+    The arrays are not copied, as they may be larger than memory.
+    """
+
+    model: AnyModel  # with the columns that all share, and the first row of the others
+    varying: Columns
+
+    def __len__(self) -> int:
+        return len(self.varying["y"])
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        """N, K and p."""
-        return len(self.y), self.X.shape[-2], self.X.shape[-1]
+    def k(self) -> int:
+        return len(self.model.y)
 
-    def take(self, index: Index) -> Chunk:
-        v, X = self.v, self.X
-        return self.y[index], v[index] if v.ndim == 2 else v, X[index] if X.ndim == 3 else X
+    def column(self, name: str) -> np.ndarray:
+        return self.varying.get(name, getattr(self.model, name))
+
+    def take(self, index: Index) -> Columns:
+        return {name: array[index] for name, array in self.varying.items()}
+
+    def row(self, row: int) -> AnyModel:
+        columns = self.take(slice(row, row + 1))
+        return self.model.with_columns(**{n: a[0].astype(float) for n, a in columns.items()})
+
+    def subset(self, index: Index) -> "Rows[AnyModel]":
+        return Rows(self.model, self.take(index))
+
+    def with_model(self, **changes: Any) -> "Rows[AnyModel]":
+        return replace(self, model=self.model.with_columns(**changes))
+
+    def present(self, index: Index) -> Bool[np.ndarray, "n K"]:
+        columns = self.take(index)
+        shared = [getattr(self.model, name) for name in self.model.columns if name not in columns]
+        arrays = [*columns.values(), *(array[None] for array in jax.tree.leaves(shared))]
+        gaps = [np.isnan(array).any(axis=tuple(range(2, array.ndim))) for array in arrays]
+        return ~sum(gaps[1:], gaps[0])
 
     def checksum(self) -> Any:
         """Changes if the arrays do."""
-        arrays = self.y, self.v, self.X
+        arrays = self.varying.values()
         return [int(array.view(f"u{array.itemsize}").sum(dtype=np.uint64)) for array in arrays]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Subsets(Rows):
-    """Subsets of one data set. y repeats its effects, and `kept` marks those in each row."""
+@dataclass(frozen=True)
+class Subsets(Rows[AnyModel]):
+    """Subsets of one data set. y repeats its outcomes, and `kept` marks those in each row."""
 
     kept: Callable[[Int[np.ndarray, "n 1"]], Bool[np.ndarray, "n K"]]
 
-    def take(self, index: Index) -> Chunk:
-        kept = self.kept(np.arange(len(self.y))[index, None])
-        return np.where(kept, self.y[0], np.nan), self.v, self.X
+    def take(self, index: Index) -> Columns:
+        kept, y = self.kept(np.arange(len(self))[index, None]), self.model.y
+        return {"y": np.where(kept.reshape(*kept.shape, *(1,) * (y.ndim - 1)), y, np.nan)}
 
     def checksum(self) -> None:
         return None
 
 
-def present(chunk: Chunk) -> Bool[np.ndarray, "n K"]:
-    y, v, X = chunk
-    return ~(np.isnan(y) | np.isnan(v) | np.isnan(X).any(axis=-1))
+def each_row(function: Callable[..., Any], model: Model, varying: Columns, *args: Any) -> Any:
+    """`function(model, *args)` of each data set, under `vmap`. None stands for a column of ones."""
 
+    def one(row: Columns, *args: Any) -> Any:
+        ones = {name: jnp.ones_like(getattr(model, name)) for name in row if row[name] is None}
+        return function(model.with_columns(**row | ones).without_nan(), *args)
 
-def unshared(chunk: Chunk) -> Chunk:
-    y, v, X = chunk
-    return y, np.broadcast_to(v, y.shape), np.broadcast_to(X, (*y.shape, X.shape[-1]))
-
-
-def compacted(chunk: Chunk, k: int) -> Chunk:
-    """Without the missing studies, for rows that all have k others."""
-    kept = present(chunk)
-    y, v, X = (array[kept].reshape(len(kept), k, *array.shape[2:]) for array in unshared(chunk))
-    return y, v, X
+    return jax.vmap(one)(varying, *args)

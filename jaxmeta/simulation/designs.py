@@ -15,8 +15,8 @@ import numpy as np
 from jax import random
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmeta.core.covariance import Structure
-from jaxmeta.core.numerics.arrays import Scalar
+from jaxmeta.models.covariance.kinds import Structure
+from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.simulation.clustered import Clustered, studies_of, three_levels
 
 Vector = Float[Array, " K"]

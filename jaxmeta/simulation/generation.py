@@ -11,12 +11,12 @@ from jax import random
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxmeta.core.batching.tracing import frozen
 from jaxmeta.errors import InputError
 from jaxmeta.runtime import policy
 from jaxmeta.runtime.compiling import launch, settings
 from jaxmeta.simulation.designs import Design
 from jaxmeta.simulation.grid import Cell
+from jaxmeta.tracing.programs import frozen
 
 # y and v, then X if the design has one.
 Drawn = tuple[Float[Array, "..."], ...]

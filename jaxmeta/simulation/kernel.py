@@ -16,17 +16,17 @@ from jax import lax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmeta.core.covariance import Structure
-from jaxmeta.core.numerics.least_squares import orthogonalise
-from jaxmeta.core.solvers.maximum import Solution
-from jaxmeta.inference.contrast import Contrast
 from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.estimators import Estimator, Likelihood, Restricted
 from jaxmeta.inference.inversion import invert
 from jaxmeta.inference.question import Hypothesis, Question, Randomness, Test
 from jaxmeta.inference.statistics import STATISTICS
+from jaxmeta.models.contrast import Contrast
+from jaxmeta.models.covariance.kinds import Structure
+from jaxmeta.numerics.least_squares import orthogonalise
 from jaxmeta.simulation import tau2
 from jaxmeta.simulation.generation import OWN_DRAWS, SHARED_DRAWS, Drawn, Origin, key_for
+from jaxmeta.solvers.one_variance.maximum import Solution
 
 # Consecutive replicates that share their normals, for a statistic that allows it.
 BLOCK = 64
@@ -63,7 +63,7 @@ class Chunk(NamedTuple):
 
 @register_dataclass
 @dataclass(frozen=True)
-class Battery:
+class StatisticSet:
     """Statistics that rest on one fit, and what to find beside their p-values."""
 
     statistics: tuple[str, ...] = field(metadata={"static": True})
@@ -110,20 +110,22 @@ def examine(
     estimator: Estimator,
     fits: Solution | None,
     restricted: list[Restricted],
-    battery: Battery,
+    statistic_set: StatisticSet,
     target: Target,
     indices: UInt32[Array, " n"],
     origin: Origin,
 ) -> list[Findings]:
-    """For each statistic of the battery. A fit that is not given is made here."""
+    """For each statistic of the statistic_set. A fit that is not given is made here."""
     fits = fit(chunk, estimator) if fits is None else fits
     held = jax.tree.map(lambda *fits: jnp.stack(fits, axis=1), *restricted) if restricted else None
 
     def replicate(data: Dataset, fit: Solution, held: Any, key: Any) -> list[Findings]:
-        question = Question(data, target.contrast, estimator, fit, Randomness(key, battery.draws))
-        return _findings(question, held, battery, target, chunk)
+        question = Question(
+            data, target.contrast, estimator, fit, Randomness(key, statistic_set.draws)
+        )
+        return _findings(question, held, statistic_set, target, chunk)
 
-    if not any(STATISTICS[name].shares_draws for name in battery.statistics):
+    if not any(STATISTICS[name].shares_draws for name in statistic_set.statistics):
         keys = jax.vmap(lambda index: key_for(origin, OWN_DRAWS, index))(indices)
         return chunk.each(replicate, fits, held, keys)
 
@@ -138,10 +140,14 @@ def examine(
 
 
 def _findings(
-    question: Question, held: Restricted | None, battery: Battery, target: Target, chunk: Chunk
+    question: Question,
+    held: Restricted | None,
+    statistic_set: StatisticSet,
+    target: Target,
+    chunk: Chunk,
 ) -> list[Findings]:
     data, fit, row = question.data, question.fit, question.contrast.rows[0]
-    statistics = [STATISTICS[name] for name in battery.statistics]
+    statistics = [STATISTICS[name] for name in statistic_set.statistics]
     tests = [((data.components and s.several) or s.prepare)(question) for s in statistics]
     variance = fit.tau2 if chunk.weights is None else jnp.sum(chunk.weights * fit.tau2)
 
@@ -152,14 +158,16 @@ def _findings(
         return [test.at(hypothesis).pvalue for test in tests]
 
     covered = None
-    if battery.tau2_interval:
-        covered = tau2.covers(battery.tau2_interval, question, target.tau2, target.alpha)
+    if statistic_set.tau2_interval:
+        covered = tau2.covers(statistic_set.tau2_interval, question, target.tau2, target.alpha)
     faults = _faults(data, fit, chunk.takes_absent)
     findings = []
     for test, pvalues in zip(tests, lax.map(pvalues_at, (target.nulls, held)), strict=True):
-        limits: Any = _limits(question, test, target.alpha) if battery.limits else (None, None)
+        limits: Any = (
+            _limits(question, test, target.alpha) if statistic_set.limits else (None, None)
+        )
         untested = jnp.isnan(pvalues).any()
-        untested |= jnp.isnan(limits[1] - limits[0]) if battery.limits else False
+        untested |= jnp.isnan(limits[1] - limits[0]) if statistic_set.limits else False
         failure = jnp.int32(0)
         for code, fault in reversed(list(enumerate([*faults, untested], 1))):
             failure = jnp.where(fault, code, failure)

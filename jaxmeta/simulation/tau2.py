@@ -4,11 +4,10 @@ from typing import Any
 
 from jaxtyping import Array, Bool, Float
 
-from jaxmeta.core.batching.tiles import tiled
-from jaxmeta.core.numerics.arrays import Scalar
 from jaxmeta.inference.distributions import chi2_tail
 from jaxmeta.inference.heterogeneity import tau2_ratio
 from jaxmeta.inference.question import Question
+from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.simulation.tally import (
     Counted,
     Estimate,
@@ -19,6 +18,7 @@ from jaxmeta.simulation.tally import (
     root_mean,
     share,
 )
+from jaxmeta.tracing.tiles import tiled
 
 INTERVALS = ("q-profile", "profile")
 

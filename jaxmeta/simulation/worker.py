@@ -11,15 +11,15 @@ from jax.tree_util import Partial
 
 from jaxmeta.analysis.dependence.own_penalty import for_model
 from jaxmeta.core import penalties
-from jaxmeta.core.covariance import Independent
-from jaxmeta.inference.contrast import contrast_of
 from jaxmeta.inference.estimators import MPL, Estimator, Likelihood
 from jaxmeta.inference.statistics import STATISTICS
+from jaxmeta.models.contrast import contrast_of
+from jaxmeta.models.covariance.kinds import Independent
 from jaxmeta.runtime.binding import for_shape
 from jaxmeta.runtime.compiling import launch
 from jaxmeta.simulation import kernel
 from jaxmeta.simulation.generation import Source, origin_of
-from jaxmeta.simulation.kernel import Battery, Chunk, Findings, Target
+from jaxmeta.simulation.kernel import Chunk, Findings, StatisticSet, Target
 from jaxmeta.simulation.measures import measure
 from jaxmeta.simulation.plan import Part, Plan
 from jaxmeta.simulation.tally import Tally, add
@@ -35,7 +35,7 @@ class _Group(NamedTuple):
 
     estimator: Estimator
     chunk: Chunk  # with nothing drawn yet
-    batteries: dict[Battery, list[str]]  # with the labels of each one's methods
+    statistic_sets: dict[StatisticSet, list[str]]  # with the labels of each one's methods
 
 
 class Worker:
@@ -95,16 +95,20 @@ class Worker:
             origin_of(plan.seed, plan.design, k),
         )
         found: dict[str, Findings] = {}
-        for estimator, empty, batteries in groups:
+        for estimator, empty, statistic_sets in groups:
             chunk = empty._replace(drawn=drawn)
             fits, restricted = None, []
             if estimator.has_likelihood:
                 fits = self._launch(kernel.fit, chunk, estimator)
-            if any(_restricts(name) for battery in batteries for name in battery.statistics):
+            if any(
+                _restricts(name)
+                for statistic_set in statistic_sets
+                for name in statistic_set.statistics
+            ):
                 restrict = partial(self._launch, kernel.restrict, chunk, estimator, target.contrast)
                 restricted = [restrict(null) for null in target.nulls[:, None]]
-            for battery, labels in batteries.items():
-                known = chunk, estimator, fits, restricted, battery, target, indices, origin
+            for statistic_set, labels in statistic_sets.items():
+                known = chunk, estimator, fits, restricted, statistic_set, target, indices, origin
                 found |= zip(labels, self._launch(kernel.examine, *known), strict=True)
         return [found[label] for label in plan.methods]
 
@@ -117,12 +121,12 @@ def _groups(plan: Plan, k: int) -> list[_Group]:
         by_fit.setdefault(fit, {}).setdefault(drawing, []).append(label)
     groups = []
     for by_drawing in by_fit.values():
-        batteries = {}
+        statistic_sets = {}
         for (draws, _), labels in by_drawing.items():
             # Sorted, so that another order of the methods compiles nothing.
             labels.sort(key=lambda label: plan.methods[label].statistic)
             names = tuple(plan.methods[label].statistic for label in labels)
-            batteries[Battery(names, draws, plan.limits, plan.tau2_interval)] = labels
+            statistic_sets[StatisticSet(names, draws, plan.limits, plan.tau2_interval)] = labels
         method = plan.methods[labels[0]]
         clustered, takes_absent = plan.design.clustered(k), np.bool_(method.takes_absent)
         if clustered and method.is_dependent:
@@ -134,7 +138,7 @@ def _groups(plan: Plan, k: int) -> list[_Group]:
             )
             clusters = clustered.model.structure.clusters if clustered else None
             chunk = Chunk((), Independent(clusters), takes_absent)
-        groups.append(_Group(estimator, chunk, batteries))
+        groups.append(_Group(estimator, chunk, statistic_sets))
     return groups
 
 

@@ -14,10 +14,10 @@ from scipy import stats
 
 import jaxmeta as jm
 from jaxmeta.analysis.inputs.options import estimator_for
-from jaxmeta.core.batching.anatomy import has_own_scale, prior_in
-from jaxmeta.core.batching.tracing import as_pytree
 from jaxmeta.inference.estimators import with_penalty
+from jaxmeta.models.penalties.scale import has_own_scale, prior_in
 from jaxmeta.runtime.binding import Bound
+from jaxmeta.tracing.programs import as_pytree
 from tests import oracle
 
 K = 13

@@ -14,8 +14,8 @@ from jaxmeta.analysis.fit import analysis_of
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.cli.matrix_files import read_matrix
 from jaxmeta.report import sections
-from jaxmeta.report.dossier import Dossier
 from jaxmeta.report.further import Wanted
+from jaxmeta.report.results import Results
 
 rng = np.random.default_rng(4)
 STUDY = np.repeat(list("ABCDEF"), [1, 2, 3, 2, 3, 2])
@@ -47,9 +47,9 @@ def test_a_three_level_analysis_and_its_page(jaxmeta, monkeypatch):
 
 def test_the_comparison_names_its_fits_and_leaves_blank_what_a_method_lacks():
     fit = analysis_of(jm.fit_table(TABLE, cluster="study"))
-    dossier = Dossier(fit, Choices(), Wanted(compare=["wald", "robust"]))
-    assert [row["rests_on"] for row in dossier.finding("compare").data] == ["mpl", "mpl"]
-    header, (wald, robust) = dossier.blocks(["compare"])[0]
+    results = Results(fit, Choices(), Wanted(compare=["wald", "robust"]))
+    assert [row["rests_on"] for row in results.finding("compare").data] == ["mpl", "mpl"]
+    header, (wald, robust) = results.blocks(["compare"])[0]
     assert wald[header.index("df")] == "" and 4 < float(robust[header.index("df")]) <= 5
 
 

@@ -9,8 +9,8 @@ import pytest
 from jaxmeta.cli import fit_flags
 from jaxmeta.cli.parser import build_parser
 from jaxmeta.report import gallery, write_report
-from jaxmeta.report.dossier import Dossier
 from jaxmeta.report.further import FURTHER, Wanted
+from jaxmeta.report.results import Results
 
 MEAT = "fit meat.csv --effect log_rr --variance variance --moderators processed"
 
@@ -115,8 +115,8 @@ def test_each_result_says_which_fit_it_rests_on(jaxmeta, monkeypatch, statistic,
     pd.read_csv("bcg.csv").iloc[[0, 1, 4, 5, 10]].to_csv("bcg.csv", index=False)
     more = "--predict --test Intercept --leave-one-out --cumulative year"
     # One run gives both outputs.
-    texts, to_dict = [], Dossier.to_dict
-    monkeypatch.setattr(Dossier, "to_dict", lambda d: texts.append(d.to_text()) or to_dict(d))
+    texts, to_dict = [], Results.to_dict
+    monkeypatch.setattr(Results, "to_dict", lambda d: texts.append(d.to_text()) or to_dict(d))
     found = strict_json(jaxmeta(f"{REVIEW} {more} --statistic {statistic} --json").out)
     alone = strict_json(jaxmeta(f"fit bcg.csv --measure RR --method {basis} --json").out)
     tables = [found[key] for key in ("predictions", "leave_one_out", "cumulative")]

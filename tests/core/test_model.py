@@ -11,8 +11,8 @@ from scipy import optimize, special
 
 from jaxmeta.core.likelihood import RANDOM_EFFECTS
 from jaxmeta.core.model import Model
-from jaxmeta.core.quadrature import finite_support, gauss_hermite
 from jaxmeta.errors import AnalysisWarning, InputError
+from jaxmeta.numerics.quadrature import finite_support, gauss_hermite
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
-from jaxmeta.core.dependence.closed_form import Dense
+from jaxmeta.gradients.dense import Dense
 from tests import dense
 
 data = dense.table(5)

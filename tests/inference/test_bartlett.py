@@ -1,12 +1,12 @@
 import jax
 import numpy as np
 import pytest
+from jaxmeta.inference.dataset import Dataset
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
 from jaxmeta.inference.bartlett import bartlett_factor
-from jaxmeta.inference.contrast import contrast_of
-from jaxmeta.inference.dataset import Dataset
+from jaxmeta.models.contrast import contrast_of
 from tests import oracle
 
 

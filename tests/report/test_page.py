@@ -18,9 +18,9 @@ from jaxmeta.analysis.fit import analysis_of
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.data.writing import write_atomically
 from jaxmeta.report import references, sections
-from jaxmeta.report.dossier import Dossier
 from jaxmeta.report.further import Wanted
 from jaxmeta.report.paragraph import ESTIMATORS, TESTS, methods_paragraphs
+from jaxmeta.report.results import Results
 
 BCG = jm.example("bcg")
 
@@ -47,7 +47,7 @@ class Page(HTMLParser):
 def report(tmp_path, monkeypatch):
     """Writes and reads a page without what is slow and tested elsewhere: profiles, and layout."""
     monkeypatch.setattr("jaxmeta.report.gallery.blank_axes", lambda *size: Figure(*size).gca())
-    monkeypatch.setattr(sections, "_profiles", lambda dossier: [])
+    monkeypatch.setattr(sections, "_profiles", lambda results: [])
 
     def write(fit, **options):
         path = jm.write_report(fit, tmp_path / "report.html", **{"compare": False, **options})
@@ -165,7 +165,7 @@ def test_each_work_that_a_method_cites_has_its_reference():
 
 
 def paragraph(fit, **options):
-    return " ".join(methods_paragraphs(Dossier(analysis_of(fit), Choices(**options), Wanted())))
+    return " ".join(methods_paragraphs(Results(analysis_of(fit), Choices(**options), Wanted())))
 
 
 @pytest.mark.parametrize(("measure", "counts"), [("PETO", True), ("RD", True), ("PAS", False)])

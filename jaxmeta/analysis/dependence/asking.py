@@ -9,16 +9,16 @@ import pandas as pd
 
 from jaxmeta.analysis.dependence.formula import Grouping, parse_random
 from jaxmeta.analysis.dependence.matrices import checked_rho, relation_among, sampling_correlation
-from jaxmeta.analysis.dependence.model import Dependence
 from jaxmeta.analysis.dependence.partitions import crossing, lies_within, linked
 from jaxmeta.analysis.dependence.random_term import RandomTerm
-from jaxmeta.core.dependence.patterns import PATTERNS
+from jaxmeta.analysis.specification.dependence import Dependence
 from jaxmeta.data import Studies
 from jaxmeta.data.messages import counted, listed, option, quoted
 from jaxmeta.data.names import find_name, name_key
 from jaxmeta.data.notes import Note, Topic
 from jaxmeta.data.table import number_repeats
 from jaxmeta.errors import InputError
+from jaxmeta.models.covariance.patterns import PATTERNS
 
 MAX_LEVELS = {"UN": 8, "CS": 200, "DIAG": 30}
 MAX_COMPONENTS = 40

@@ -1,47 +1,55 @@
 """Refuse a model with a component that the data cannot identify."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmeta.analysis.dependence.model import Dependence
 from jaxmeta.analysis.dependence.random_term import RandomTerm
 from jaxmeta.data.messages import listed, option, quoted
 from jaxmeta.errors import InputError
+from jaxmeta.models.covariance.structure import places_of
 from jaxmeta.runtime.host import run_on_host
 
 TOLERANCE = 1e-8
 
 
-def check_identified(model: Dependence, X: Float[np.ndarray, "K p"]) -> None:
+def check_identified(
+    terms: Sequence[RandomTerm],
+    names: list[str],
+    X: Float[np.ndarray, "K p"],
+    singletons: str | None,
+) -> None:
     """The residuals' covariance must change in a way of its own with each component.
 
     The matrices (I − H)Gⱼ(I − H) are compared by what they do to a few random vectors.
+    `singletons` is the name of the clusters, if each has only one effect.
     """
-    for term in model.terms:
+    for term in terms:
         if term.size == 1:
             raise InputError(
                 f"All the effects are in one cluster of {quoted(term.name)}, and a variance "
                 "between clusters needs at least two. Check the column, or drop that grouping."
             )
-    basis, names = np.linalg.qr(X / np.abs(X).max(axis=0))[0], model.names
+    basis = np.linalg.qr(X / np.abs(X).max(axis=0))[0]
     count = 2 + 8 * len(names) // len(X)
     probes = np.random.default_rng(0).normal(size=(len(X), count))
     probes -= basis @ (basis.T @ probes)
     images = np.empty((len(names), *probes.shape))
-    for term, places in zip(model.terms, model.places, strict=True):
+    for term, places in zip(terms, places_of([term.pattern for term in terms]), strict=True):
         images[places] = list(_images(term, probes))
     images = (images - basis @ (basis.T @ images)).reshape(len(names), -1).T
     lengths = np.linalg.norm(images, axis=0)
     if (invisible := lengths < TOLERANCE * np.linalg.norm(probes)).any():
         j = int(invisible.argmax())
-        raise InputError(_invisible(names[j], j in np.concatenate(model.variance_places)))
+        raise InputError(_invisible(names[j], j < sum(term.pattern.variances for term in terms)))
     triangle = np.asarray(np.linalg.qr(images / lengths, mode="r"))
     if (confounded := np.abs(np.diag(triangle)) < TOLERANCE).any():
         j = int(confounded.argmax())
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
-        raise InputError(_confounded(model, names[j], np.array(names[:j])[shares > 1e-6].tolist()))
+        raise InputError(
+            _confounded(singletons, names[j], np.array(names[:j])[shares > 1e-6].tolist())
+        )
 
 
 def _images(term: RandomTerm, probes: Float[np.ndarray, "K n"]) -> Iterator[np.ndarray]:
@@ -67,11 +75,11 @@ def _invisible(name: str, is_variance: bool) -> str:
     )
 
 
-def _confounded(model: Dependence, name: str, others: list[str]) -> str:
+def _confounded(singletons: str | None, name: str, others: list[str]) -> str:
     cause = "they group the effects in the same way. Drop one of those random terms."
-    if model.studies == model.effects:
+    if singletons:
         cause = (
-            f"every {model.cluster_name} has only one effect. The effects are then independent: "
+            f"every {singletons} has only one effect. The effects are then independent: "
             f"fit without {option('cluster')} or {option('random')}."
         )
     return f"The data cannot identify {quoted(name)} apart from {listed(others)}: {cause}"

@@ -70,11 +70,3 @@ def categories_of(labels: Any, name: str, studies: Studies) -> pd.Categorical:
         unplaced = [studies.labels[row] for row in np.flatnonzero(found.isna())]
         raise InputError(f"{name} is missing for effect {some(unplaced)}. Give each its group.")
     return found
-
-
-def numbered(v: np.ndarray) -> Studies:
-    """Studies that stand for the columns of a batch."""
-    k = len(v)
-    return Studies(
-        np.zeros(k), v, np.ones((k, 1)), tuple(str(i + 1) for i in range(k)), ("Intercept",)
-    )

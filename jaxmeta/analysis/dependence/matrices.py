@@ -11,11 +11,11 @@ from jaxmeta.analysis.dependence.partitions import largest, linked
 from jaxmeta.analysis.dependence.planning import MAX_BLOCK, entries_of, layout_of
 from jaxmeta.analysis.inputs.arrays import as_numbers
 from jaxmeta.analysis.messages import some
-from jaxmeta.core.numerics.triangular import inverse_root
 from jaxmeta.data import Studies
 from jaxmeta.data.messages import listed, option, quoted
 from jaxmeta.data.text import as_text
 from jaxmeta.errors import InputError
+from jaxmeta.numerics.triangular import inverse_root
 from jaxmeta.runtime.host import run_on_host
 
 # V's diagonal may differ from the variances by this share, as when one of them was rounded.
@@ -82,7 +82,7 @@ def sampling_correlation(covariance: Any, studies: Studies) -> tuple[Float[np.nd
 
 
 def _check_definite(correlation: Any, labels: np.ndarray) -> None:
-    for rows, filled, _ in layout_of(linked(correlation), None).shelves:
+    for rows, filled, _ in layout_of(linked(correlation), None).buckets:
         both = filled[:, :, None] & filled[:, None, :]
         stack = np.where(both, entries_of(correlation, np.asarray(rows)), np.eye(rows.shape[1]))
         roots = np.diagonal(run_on_host(inverse_root, stack), axis1=1, axis2=2)

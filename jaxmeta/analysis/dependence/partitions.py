@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxmeta.core.numerics.segments import Groups
+from jaxmeta.numerics.segments import Groups
 
 Codes = Int[np.ndarray, " K"]
 

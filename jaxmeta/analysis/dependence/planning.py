@@ -17,9 +17,9 @@ from jaxmeta.analysis.dependence.partitions import (
     linked,
 )
 from jaxmeta.analysis.dependence.random_term import RandomTerm
-from jaxmeta.core.dependence.blocks import Layout, Shelf
-from jaxmeta.core.dependence.structure import RHO, Components
 from jaxmeta.errors import InputError
+from jaxmeta.models.covariance.blocks import Bucket, Layout
+from jaxmeta.models.covariance.structure import RHO, Components
 from jaxmeta.runtime.policy import padded_size
 
 # The most effects in one dense block, and the most entries in all of them.
@@ -28,10 +28,10 @@ MAX_BLOCK, MAX_BLOCK_ENTRIES = 5000, 40_000_000
 SMALL_BLOCK = 32
 # A term takes a rank-one update for each of its levels.
 MAX_UPDATED_LEVELS = 8
-# Blocks share a shelf if none is this many times smaller than the largest, or the shelf is small.
-SHELF_RATIO, SMALL_SHELF = 3, 2**13
+# Blocks share a bucket if none is this many times smaller than the largest, or the bucket is small.
+BUCKET_RATIO, SMALL_BUCKET = 3, 2**13
 # A batch pads its studies to one size, if that makes at most this many times the rows.
-MAX_SEATS_PER_ROW = 3
+MAX_SLOTS_PER_ROW = 3
 
 Members = Int[np.ndarray, "B n"]
 Stack = Float[np.ndarray, "B n n"]
@@ -73,9 +73,9 @@ def plan(
     )
     if structure.is_three_level:
         groups = terms[0].groups
-        if largest(groups) * terms[0].size <= MAX_SEATS_PER_ROW * len(groups):
+        if largest(groups) * terms[0].size <= MAX_SLOTS_PER_ROW * len(groups):
             rows, filled = _members(groups, np.arange(terms[0].size))
-            return replace(structure, seats=np.where(filled, rows, -1).T)  # type: ignore[arg-type]
+            return replace(structure, slots=np.where(filled, rows, -1).T)  # type: ignore[arg-type]
     return structure
 
 
@@ -110,18 +110,18 @@ def layout_of(blocks: Codes, correlation: Callable[[Members], Stack] | None) -> 
             f"{sizes @ sizes:,} entries; the limits are {MAX_BLOCK:,} and {MAX_BLOCK_ENTRIES:,}. "
             "Nested groupings and rho have no such limit."
         )
-    waiting, shelves = np.argsort(-sizes, kind="stable"), []
+    waiting, buckets = np.argsort(-sizes, kind="stable"), []
     while len(waiting):
         n = int(sizes[waiting[0]])
-        taken = (sizes[waiting] * SHELF_RATIO > n) | (len(waiting) * n * n <= SMALL_SHELF)
+        taken = (sizes[waiting] * BUCKET_RATIO > n) | (len(waiting) * n * n <= SMALL_BUCKET)
         chosen, waiting = waiting[taken], waiting[~taken]
         # Empty blocks are added to small ones, so that other data can share the compiled code.
         rows, filled = _members(blocks, chosen, padded_size(len(chosen)) if n <= 8 else 0)
-        shelves.append(Shelf._make((rows, filled, correlation and correlation(rows))))
-    rows = np.concatenate([shelf.rows.ravel() for shelf in shelves])
-    filled = np.concatenate([shelf.filled.ravel() for shelf in shelves])
+        buckets.append(Bucket._make((rows, filled, correlation and correlation(rows))))
+    rows = np.concatenate([bucket.rows.ravel() for bucket in buckets])
+    filled = np.concatenate([bucket.filled.ravel() for bucket in buckets])
     places = np.flatnonzero(filled)[np.argsort(rows[filled])]
-    return Layout._make((tuple(shelves), places.astype(np.int32)))
+    return Layout._make((tuple(buckets), places.astype(np.int32)))
 
 
 def _members(

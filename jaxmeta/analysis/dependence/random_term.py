@@ -1,15 +1,21 @@
 """One random term of a model, with its names."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmeta.analysis.dependence.partitions import Codes, groups_of, linked
-from jaxmeta.core.dependence.patterns import PATTERNS, Pattern
-from jaxmeta.core.dependence.terms import Term
+from jaxmeta.data.messages import listed, quoted
+from jaxmeta.data.names import match_name
+from jaxmeta.data.text import as_text
+from jaxmeta.errors import InputError
+from jaxmeta.models.covariance.patterns import PATTERNS, Pattern
+from jaxmeta.models.covariance.terms import Term
 
 PATTERN_WORDS = {
     "UN": "an unstructured covariance",
@@ -75,6 +81,25 @@ class RandomTerm:
             text = f"for each {self.inner_name} within each {self.name}"
             remarks.insert(0, PATTERN_WORDS[self.structure])
         return f"{text} (with {' and '.join(remarks)})" if remarks else text
+
+    def levels_in(self, new: Any, count: int) -> Int[np.ndarray, " n"]:
+        """The inner level of each of `count` new effects, whose values `new` has by name."""
+        assert self.inner is not None
+        name, levels = self.inner_name, self.inner.categories
+        named = isinstance(new, pd.DataFrame | pd.Series | Mapping)
+        columns = {str(key): key for key in new.keys()} if named else {}  # noqa: SIM118
+        if (column := match_name(name, list(columns))) is None:
+            raise InputError(
+                f"Each {quoted(name)} has its own variance, so a prediction needs it: give new by "
+                f"name, with one of {listed(levels)} for {quoted(name)}."
+            )
+        given = pd.Index(map(as_text, np.atleast_1d(np.asarray(new[columns[column]], object))))
+        if len(unknown := given.difference(levels)) or len(given) not in (1, count):
+            wrong = listed(unknown) or f"{len(given)} values for {count} predictions"
+            raise InputError(
+                f"new has {wrong} in {quoted(name)}, whose levels are {listed(levels)}."
+            )
+        return levels.get_indexer(given)
 
     def numerical(self) -> Term:
         groups = None if self.is_per_row else groups_of(self.groups)

@@ -1,18 +1,17 @@
 """From the arrays that a user passes to `Studies`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis.inputs.checks import checked
 from jaxmeta.analysis.messages import some
 from jaxmeta.data import LeftOut, Studies, check_model_size
 from jaxmeta.errors import InputError
-from jaxmeta.inference.dataset import Dataset
 
 
 def as_numbers(name: str, values: Any) -> np.ndarray:
@@ -55,7 +54,9 @@ def term_names(X: Any, design: Float[np.ndarray, "... p"]) -> tuple[str, ...]:
     return tuple("Intercept" if j in ones else f"x{j}" for j in range(design.shape[-1]))
 
 
-def studies_from_arrays(y: ArrayLike, v: ArrayLike, X: ArrayLike | None = None) -> Studies:
+def studies_from_arrays(
+    y: ArrayLike, v: ArrayLike, X: ArrayLike | None = None, scale: Any = None
+) -> Studies:
     """The complete cases, checked. A warning names each study that is left out."""
     effects, variances = (as_numbers(*pair).astype(float) for pair in (("y", y), ("v", v)))
     for name, array in (("y", effects), ("v", variances)):
@@ -83,6 +84,7 @@ def studies_from_arrays(y: ArrayLike, v: ArrayLike, X: ArrayLike | None = None) 
     if isinstance(y, pd.Series) and not y.index.equals(pd.RangeIndex(len(y))):
         labels = [str(label) for label in y.index]
     missing = {"y": np.isnan(effects), "v": np.isnan(variances), "X": np.isnan(design).any(axis=1)}
+    missing |= {} if scale is None else {"scale": np.isnan(scale).any(axis=1)}
     kept = ~np.any(list(missing.values()), axis=0)
     left_out = tuple(
         LeftOut(labels[i], " and ".join(f"{n}[{i}]" for n in missing if missing[n][i]) + " missing")
@@ -101,10 +103,6 @@ def studies_from_arrays(y: ArrayLike, v: ArrayLike, X: ArrayLike | None = None) 
     return checked(studies, positions=np.flatnonzero(kept))
 
 
-def dataset_of(studies: Studies) -> Dataset:
-    return Dataset(studies.y, studies.v, studies.X)  # type: ignore[arg-type]
-
-
 def check_alignment(what: str = "studies", /, **arguments: Any) -> None:
     """Studies are matched by position, so the same labels in another order are a mistake."""
     for name in [name for name, given in arguments.items() if isinstance(given, Mapping)]:
@@ -117,3 +115,48 @@ def check_alignment(what: str = "studies", /, **arguments: Any) -> None:
                 f"{first} and {name} list the same {what} in different orders. Reindex one of "
                 "them, or pass plain arrays."
             )
+
+
+def design_rows(
+    new: Any,
+    terms: tuple[str, ...],
+    intercepts: Bool[np.ndarray, " p"],
+    encode: Callable[[Any], np.ndarray] | None = None,
+) -> tuple[Float[np.ndarray, "n p"], pd.Index | None]:
+    """Rows of X from a user's moderator values, and their index if they have one."""
+    index = new.index if isinstance(new, pd.DataFrame) else None
+    if isinstance(new, pd.Series) and new.index.inferred_type == "string":
+        new = new.to_dict()
+    if isinstance(new, pd.DataFrame | Mapping):
+        new = encode(new) if encode else _by_term(new, terms)
+    rows = np.atleast_2d(as_numbers("new", new).astype(float))
+    if rows.ndim != 2 or rows.shape[1] != len(terms) or not len(rows):
+        raise InputError(
+            f"new must have rows of {len(terms)} values ({', '.join(terms)}), not shape "
+            f"{rows.shape}. Or give the moderators by name."
+        )
+    if not np.isfinite(rows).all():
+        row = np.isfinite(rows).all(axis=1).argmin()
+        raise InputError(f"Row {row} of new has a missing or infinite value. Give a number.")
+    # Two values of one moderator look like one row of X. A 0 is allowed: it gives a contrast.
+    intercept = rows[:, intercepts]
+    if not np.isin(intercept, (0, 1)).all():
+        raise InputError(
+            f"new is read as rows of X ({', '.join(terms)}), so the intercept's value must be "
+            "1. Or give the moderators by name."
+        )
+    return rows, index
+
+
+def _by_term(new: pd.DataFrame | Mapping[str, Any], terms: tuple[str, ...]) -> np.ndarray:
+    given = {"Intercept": 1.0, **{str(name): new[name] for name in new}}
+    if absent := [term for term in terms if term not in given]:
+        raise InputError(f"new has no values for {', '.join(absent)}. Give one for each term.")
+    columns = [np.atleast_1d(as_numbers(term, given[term])) for term in terms]
+    # Columns that the mean does not use still say how many points there are.
+    lengths = {np.size(values) for values in given.values()} - {1}
+    if len(lengths) > 1:
+        raise InputError(
+            "The columns of new differ in length. Give each the same number of values."
+        )
+    return np.column_stack([np.broadcast_to(column, max(lengths, default=1)) for column in columns])

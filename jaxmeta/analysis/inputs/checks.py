@@ -55,20 +55,20 @@ def check_fittable(
     check_rank(X, studies.terms)
 
 
-def check_rank(X: Float[np.ndarray, "K p"], terms: Sequence[str]) -> None:
+def check_rank(X: Float[np.ndarray, "K p"], terms: Sequence[str], name: str = "X") -> None:
     """Name the first column that the earlier ones determine, and those that do."""
-    largest = np.abs(X).max(axis=0)
+    largest = np.abs(X).max(axis=0, initial=0)
     if not largest.all():
         raise InputError(
-            f"The column {terms[int(largest.argmin())]} of X is zero for every study, so the "
+            f"The column {terms[int(largest.argmin())]} of {name} is zero for every study, so the "
             "columns are collinear. Drop it."
         )
-    scaled = X / largest
+    scaled = np.pad(X / largest, [(0, max(X.shape[1] - len(X), 0)), (0, 0)])
     triangle = np.asarray(np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r"))
     for column in np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEARITY)[:1].tolist():
         shares = np.abs(np.linalg.solve(triangle[:column, :column], triangle[:column, column]))
         partners = [terms[j] for j in np.flatnonzero(shares > 1e-7 * shares.max()).tolist()]
         raise InputError(
-            f"The columns of X are collinear: {terms[column]} is a linear combination of "
+            f"The columns of {name} are collinear: {terms[column]} is a linear combination of "
             f"{', '.join(partners)}. Drop one of them."
         )

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmeta.core.penalties import Penalty
-from jaxmeta.core.solvers.choice import SOLVERS, choose_solver
 from jaxmeta.data.names import find_name
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import ESTIMATORS, ML, MPL, Estimator, Likelihood, with_penalty
 from jaxmeta.inference.statistics import STATISTICS, Statistic
+from jaxmeta.models.penalties.signature import PenaltyFunction
+from jaxmeta.solvers.choice import SOLVER_NAMES
 
 Terms = str | int | Sequence[str | int]
 
@@ -69,7 +69,7 @@ def check_draws(draws: Any, alpha: float = 0.5) -> int:
 
 
 def estimator_for(
-    method: str, penalty: Penalty | None = None, solver: str | None = None
+    method: str, penalty: PenaltyFunction | None = None, solver: str | None = None
 ) -> Estimator:
     estimator = ESTIMATORS[choice("method", method, ESTIMATORS)]
     if penalty is not None:
@@ -82,8 +82,9 @@ def estimator_for(
             raise InputError(f"penalty= takes the place of method={method!r}. Give only one.")
         estimator = with_penalty(penalty)
     if isinstance(estimator, Likelihood):
-        solver = None if solver is None else choice("solver", solver, SOLVERS)
-        return replace(estimator, solver=choose_solver(solver, estimator.penalty))
+        return replace(
+            estimator, solver=solver if solver is None else choice("solver", solver, SOLVER_NAMES)
+        )
     if solver is not None:
         raise InputError(f"method={method!r} maximises no likelihood, so it takes no solver.")
     return estimator

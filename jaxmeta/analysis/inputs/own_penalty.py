@@ -5,41 +5,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmeta.core import penalties
-from jaxmeta.core.solvers.profile import Profile
-from jaxmeta.core.solvers.survey import survey
 from jaxmeta.errors import InputError
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.estimators import Estimator, Likelihood
+from jaxmeta.models.penalties.breakpoints import breakpoints_of
+from jaxmeta.models.penalties.built_in import NO_PENALTY
+from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.runtime.compiling import run
+from jaxmeta.solvers.one_variance.profile import Profile
 
 # Where the objective is probed, as multiples of the τ² past which the likelihood only falls.
 PROBES = np.append(0.0, 10.0 ** np.arange(-16, 14.1, 0.25))
 PLAUSIBLE = PROBES <= 10
 
 
-def why_no_maximum(estimator: Estimator) -> str:
-    if estimator.involves_beta:
-        return (
-            "No maximum was found: the penalty makes the objective unbounded in beta, or has a "
-            "kink at its maximum, as a lasso does. Check its sign, and keep it smooth."
-        )
-    if estimator.solver.is_global and not estimator.own:
-        return (
-            "The fit overflowed: the effects, variances or moderators span too many orders of "
-            "magnitude for float64. Check the extreme values, or change the units."
-        )
-    return (
-        "No maximum was found. The penalty must be finite on one range of tau2, with a slope that "
-        "is not NaN; the profile solver is the most reliable."
-    )
-
-
-def check_penalty(data: Dataset, estimator: Estimator, failed: bool) -> None:
+def check_penalty(model: RandomEffects, estimator: Estimator, failed: bool) -> None:
     """Refuse a penalty that is NaN where the data put τ²; after a failed fit, find the cause."""
     if not (estimator.own or (failed and estimator.has_likelihood)):
         return
-    tau2, objective = run(_probe, data, estimator, light=True)
+    tau2, objective = run(_probe, model, estimator, light=True)
     if not np.isfinite(tau2).all():
         return
     undefined = np.isnan(objective) & (tau2 > 0) & (failed | PLAUSIBLE)
@@ -50,7 +33,7 @@ def check_penalty(data: Dataset, estimator: Estimator, failed: bool) -> None:
         )
     if not failed:
         return
-    if np.isfinite(jump := run(_jump, data, estimator, light=True)):
+    if np.isfinite(jump := run(_jump, model, estimator, light=True)):
         raise InputError(
             f"The penalty jumps at tau2 = {jump:.6g}. It may jump only at tau2 = 0, and to -inf at "
             "the ends of one allowed range. Make it continuous, or fit each range separately."
@@ -70,18 +53,15 @@ def check_penalty(data: Dataset, estimator: Estimator, failed: bool) -> None:
         )
 
 
-def _jump(data: Dataset, estimator: Likelihood) -> Float[Array, ""]:
-    return survey(estimator.penalty, data.v, data.X, data.regression(0.0).beta).jump
+def _jump(model: RandomEffects, estimator: Likelihood) -> Float[Array, ""]:
+    return breakpoints_of(estimator.penalty, model.v, model.X, model.regression(0.0).beta).jump
 
 
-def _probe(data: Dataset, estimator: Likelihood) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+def _probe(
+    model: RandomEffects, estimator: Likelihood
+) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """The objective along τ², with β at weighted least squares."""
-    likelihood = Profile(data.y, data.v, data.X, penalties.ml)
-
-    def objective(tau2: Array) -> Array:
-        beta = data.regression(tau2).beta
-        penalty = penalties.evaluate(estimator.penalty, beta, tau2, data.v, data.X)
-        return likelihood.value(tau2) + penalty
-
-    tau2 = likelihood.upper_bound() * jnp.asarray(PROBES)
-    return tau2, jax.lax.map(objective, tau2)
+    tau2 = Profile(model, NO_PENALTY).upper_bound() * jnp.asarray(PROBES)
+    return tau2, jax.lax.map(
+        lambda t: model.objective(estimator.penalty, model.regression(t).beta, t), tau2
+    )

@@ -4,39 +4,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis.inputs.arrays import as_numbers, check_alignment, term_names
 from jaxmeta.analysis.inputs.checks import check_fittable
+from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.data import Studies, check_model_size
 from jaxmeta.errors import InputError
-from jaxmeta.runtime.rows import Rows, present, unshared
+from jaxmeta.runtime.rows import Rows
 
 
-def studies_in(
-    rows: Rows, row: int, terms: tuple[str, ...]
-) -> tuple[Studies, Int[np.ndarray, " K"]]:
-    """One row's complete cases and their positions."""
-    chunk = rows.take(slice(row, row + 1))
-    positions = np.flatnonzero(present(chunk)[0])
-    y, v, X = (array[0, positions].astype(float) for array in unshared(chunk))
-    return Studies(y, v, X, tuple(str(i + 1) for i in positions), terms), positions
-
-
-def fault_in(rows: Rows, row: int, terms: tuple[str, ...], least_df: int = 1) -> str | None:
-    """What is wrong with the row's data, if anything."""
-    try:
-        check_fittable(*studies_in(rows, row, terms), least_df)
-    except InputError as error:
-        return str(error)
-    return None
-
-
-def rows_from_arrays(
+def batch_arrays(
     y: ArrayLike, v: ArrayLike, X: ArrayLike | None, least_df: int
-) -> tuple[Rows, tuple[str, ...]]:
-    """The rows and the terms' names, once the shapes and what every row shares are checked."""
+) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+    """The three arrays and the terms' names, once the shapes and what every row shares are checked."""
     effects, variances = as_numbers("y", y), as_numbers("v", v)
     if effects.ndim != 2 or not len(effects):
         raise InputError(
@@ -58,7 +40,15 @@ def rows_from_arrays(
     check_model_size(k, design.shape[-1])
     terms = term_names(X, design)
     _check_shared(variances, design, terms, least_df)
-    return Rows(effects, variances, design), terms
+    return {"y": effects, "v": variances, "X": design}, terms
+
+
+def rows_of(spec: Specification, arrays: dict[str, np.ndarray]) -> Rows:
+    varying = {name: array for name, array in arrays.items() if array.ndim == 2 + (name == "X")}
+    first = (
+        (array[0] if name in varying else array).astype(float) for name, array in arrays.items()
+    )
+    return Rows(spec.build(*first), varying)
 
 
 def check_batch_alignment(y: Any, v: Any, X: Any, **labels: Any) -> None:
@@ -81,7 +71,7 @@ def _check_shared(
     k, p = X.shape[-2:]
     design = X.astype(float) if X.ndim == 2 else np.eye(k, p)
     variances = v.astype(float) if v.ndim == 1 else np.ones(k)
-    kept = np.flatnonzero(present((np.zeros(k), variances, design)) | (X.ndim == 3))
+    kept = np.flatnonzero(~(np.isnan(variances) | np.isnan(design).any(axis=1)) | (X.ndim == 3))
     variances = np.where(np.isnan(variances), 1.0, variances)
     labels = tuple(str(i + 1) for i in kept)
     shared = Studies(np.zeros(len(kept)), variances[kept], design[kept], labels, terms)

@@ -13,13 +13,13 @@ from jaxmeta.analysis import display
 from jaxmeta.analysis.display import Block, Table
 from jaxmeta.analysis.messages import some
 from jaxmeta.analysis.record import Analysis
-from jaxmeta.analysis.sensitivity import subset_fits, why_not_fitted
-from jaxmeta.core.covariance import solve
-from jaxmeta.core.solvers.maximum import Solution
+from jaxmeta.analysis.sensitivity import cause_alone, subset_fits, why_not_fitted
 from jaxmeta.data.messages import quoted
 from jaxmeta.errors import InputError
-from jaxmeta.inference.dataset import Dataset
+from jaxmeta.models.covariance.kinds import solve
+from jaxmeta.models.normal import Normal
 from jaxmeta.runtime import policy
+from jaxmeta.solvers.solution import Solution
 
 
 class _Cutoffs(NamedTuple):
@@ -41,24 +41,24 @@ def _cutoffs(k: int, p: int) -> _Cutoffs:
 
 def influence(fit: Analysis) -> pd.DataFrame:
     """A row for each study, which is a whole cluster if the effects are dependent."""
-    model, codes = fit.dependence, fit.clusters.codes
-    if model is not None and not model.has_independent_clusters:
+    spec, codes = fit.spec, fit.clusters.codes
+    if not spec.has_independent_clusters:
         raise InputError(
             "Influence needs independent studies, and this model joins effects with different "
-            f"values of {quoted(model.cluster_name)}. Leave one out instead."
+            f"values of {quoted(spec.cluster_name)}. Leave one out instead."
         )
     k, p = len(fit.clusters.categories), len(fit.terms)
-    without, tau2, faults = _deleted_fits(fit)
+    without, faults = _deleted_fits(fit)
     # In an orthonormal basis, so that a moderator such as the year costs no digits.
     basis, root = np.linalg.qr(fit.studies.X)
-    weighted = _precision_times(fit, fit.solution.tau2, basis)
+    weighted = _precision_times(fit, fit.solution.psi, basis)
     information, shifts = basis.T @ weighted, (fit.solution.beta - without.beta) @ root.T
     columns = {
         "residual": _deleted_residuals(fit, without),
         "cooks_distance": np.sum(shifts @ information * shifts, axis=1),
         "hat": np.bincount(codes, np.sum(np.linalg.solve(information, basis.T).T * weighted, 1)),
-        "tau2": tau2,
-        "tau2_change": tau2 - fit.tau2,
+        "tau2": without.tau2,
+        "tau2_change": without.tau2 - fit.tau2,
     }
     table = pd.DataFrame(columns, pd.Index(fit.clusters.categories, name="study"))
     limits = _cutoffs(k, p)._asdict()
@@ -71,8 +71,8 @@ def influence(fit: Analysis) -> pd.DataFrame:
     return table
 
 
-def _deleted_fits(fit: Analysis) -> tuple[Solution, Float[np.ndarray, " studies"], dict[int, str]]:
-    """The fit without each study, its total τ², and why any failed."""
+def _deleted_fits(fit: Analysis) -> tuple[Solution, dict[int, str]]:
+    """The fit without each study, and why any failed."""
     codes, k = fit.clusters.codes, len(fit.clusters.categories)
     # Small batches run on the fit's own solver. Only for very many is compiling another quicker.
     size = policy.MAX_ROWS_IN_TURN if k <= policy.ROWS_WORTH_COMPILING else k
@@ -81,25 +81,24 @@ def _deleted_fits(fit: Analysis) -> tuple[Solution, Float[np.ndarray, " studies"
         for first in range(0, k, size)
     }
     faults = {
-        first + row: why_not_fitted(batch, row)
+        first + row: cause_alone(why_not_fitted(batch, row))
         for first, batch in batches.items()
         for row in np.flatnonzero(~batch.solution.converged).tolist()
     }
-    parts = [(batch.solution, batch.total_variance) for batch in batches.values()]
-    without, tau2 = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    return without, tau2, faults
+    parts = [batch.solution for batch in batches.values()]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts), faults
 
 
 def _without(codes: np.ndarray, first: int, step: np.ndarray) -> np.ndarray:
     return codes != first + step
 
 
-def _precision_times(fit: Analysis, tau2: Any, values: Float[np.ndarray, "K n"]) -> np.ndarray:
+def _precision_times(fit: Analysis, psi: Any, values: Float[np.ndarray, "K n"]) -> np.ndarray:
     """Σ⁻¹·values, at these variance components."""
 
-    def kernel(data: Dataset, *_: Any) -> Any:
-        padded: Any = np.pad(values, [(0, len(data.v) - len(values)), (0, 0)])
-        return solve(data.covariance(tau2), padded)
+    def kernel(model: Normal, *_: Any) -> Any:
+        padded: Any = np.pad(values, [(0, len(model.v) - len(values)), (0, 0)])
+        return solve(model.covariance(psi), padded)
 
     return fit.runner.run(kernel)[: len(values)]
 
@@ -107,12 +106,12 @@ def _precision_times(fit: Analysis, tau2: Any, values: Float[np.ndarray, "K n"])
 def _deleted_residuals(fit: Analysis, without: Solution) -> Float[np.ndarray, " studies"]:
     """Each study's weighted mean error under the fit without it, over its standard error."""
     y, X, codes = fit.studies.y, fit.studies.X, fit.clusters.codes
-    if fit.dependence is None:
-        w = 1 / (fit.studies.v + np.asarray(without.tau2))
+    if fit.spec.clusters is None:
+        w = 1 / (fit.studies.v + fit.spec.own_variances(np.asarray(without.psi)))
     else:
         w, ones = np.full(len(y), np.nan), np.ones((len(y), 1))
         for j in np.flatnonzero(without.converged):
-            w[codes == j] = _precision_times(fit, without.tau2[j], ones)[codes == j, 0]
+            w[codes == j] = _precision_times(fit, without.psi[j], ones)[codes == j, 0]
     total = np.bincount(codes, w)
     mean, *row = (np.bincount(codes, w * column) / total for column in (y, *X.T))
     x = np.column_stack(row)
@@ -149,7 +148,7 @@ def influence_blocks(fit: Analysis, table: pd.DataFrame) -> list[Block]:
         for row in table.itertuples()
     ]
     header = ["study", "residual", "Cook's distance", "leverage", "τ² without", "change", "flag"]
-    whole = "" if fit.dependence is None else ", with all its effects,"
+    whole = "" if fit.spec.clusters is None else ", with all its effects,"
     return [
         f"Influence of each study{whole} on the {display.fit_name(fit.estimator)}. {verdict}",
         f"{flagging_rule(table)} That is a reason to check it, not to drop it.",

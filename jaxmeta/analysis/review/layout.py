@@ -7,7 +7,7 @@ from jaxmeta.analysis import display
 from jaxmeta.analysis.display import Block
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import Analysis
-from jaxmeta.analysis.summary import coefficient_table, term_scale
+from jaxmeta.analysis.summary import coefficient_table
 from jaxmeta.data import Scale
 from jaxmeta.data.messages import option
 
@@ -27,7 +27,7 @@ def estimate_rows(fit: Analysis, positions: list[int] | None, choices: Choices) 
 
 def estimate_blocks(fit: Analysis, table: pd.DataFrame, level: float) -> list[Block]:
     """The table, the same transformed back where that makes sense, and its notes."""
-    blocks = display.on_both_scales(table, term_scale(fit), level)
+    blocks = display.on_both_scales(table, fit.term_scale, level)
     notes = [f"{name}: {note}" for name, note in table.note.items() if note]
     return [*blocks, *notes, *display.basis_blocks(table)]
 

@@ -10,9 +10,7 @@ from jaxmeta.analysis.review.refitting import redesigned
 
 
 def has_r_squared(fit: Analysis) -> bool:
-    """Several outcomes have no common mean to compare with."""
-    has_outcomes = fit.dependence is not None and fit.dependence.kind == "multivariate"
-    return fit.estimator.estimates_tau2 and not (fit.is_mean_only or has_outcomes)
+    return fit.estimator.estimates_tau2 and fit.spec.has_r_squared and not fit.is_mean_only
 
 
 def r_squared(fit: Analysis) -> float | None:
@@ -22,7 +20,7 @@ def r_squared(fit: Analysis) -> float | None:
     try:
         total = redesigned(fit, np.ones((len(fit.studies.y), 1)), ("Intercept",)).tau2
     except Exception:
-        if not (fit.estimator.own or fit.estimator.on_components):
+        if not fit.estimator.own:
             raise
         return None  # a user's penalty may have been written for this design alone
     return 100 * max(0.0, 1 - fit.tau2 / total) if total > 0 else 0.0

@@ -15,7 +15,7 @@ def refitted(fit: Analysis, studies: Studies) -> Analysis:
     check_model_size(*studies.X.shape)
     check_fittable(studies)
     fit.runner.bound.check_unchanged()  # or the new fit would have another penalty than this one
-    return Analysis.of(studies, fit.estimator, fit.dependence)
+    return Analysis.of(studies, fit.estimator, fit.spec)
 
 
 def redesigned(fit: Analysis, X: Float[np.ndarray, "K q"], terms: tuple[str, ...]) -> Analysis:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import display, testing
-from jaxmeta.analysis.dependence.applicable import one_variance_only
+from jaxmeta.analysis.applicable import require
 from jaxmeta.analysis.dependence.labels import categories_of
 from jaxmeta.analysis.display import Block, Shown, Table, probability
 from jaxmeta.analysis.inputs import options
@@ -27,9 +27,10 @@ from jaxmeta.data import categories, check_model_size
 from jaxmeta.data.messages import quoted
 from jaxmeta.data.table import Table as Cells
 from jaxmeta.errors import InputError
-from jaxmeta.inference.contrast import contrast_of
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.distributions import FAR_TAIL, Tail, log_far_tail
+from jaxmeta.models.contrast import contrast_of
+from jaxmeta.models.normal import Normal
+from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.runtime.host import run_on_host
 
 COLUMNS = ["k", *ESTIMATES, "tau2", "i2", "q", "q_pvalue", "note"]
@@ -59,7 +60,7 @@ class Subgroups(Shown):
 
     @property
     def _variances(self) -> str:
-        if self._fit.dependence is not None:
+        if self._fit.spec.lists_components:
             return "common variance components"
         if not self._fit.basis_of(self.test.name).estimator.estimates_tau2:
             return "τ² assumed to be 0"
@@ -90,15 +91,17 @@ def subgroups(fit: Analysis, by: str | ArrayLike, tau2: str, choices: Choices) -
 
     tau2 = options.choice("tau2", tau2, ("common", "separate"))
     require_mean_only(fit, "A subgroup analysis", "add the grouping to them and test it")
-    if tau2 == "separate" and fit.dependence is not None:
-        raise one_variance_only("A separate τ² for each subgroup", "Use the common one.")
+    if tau2 == "separate":
+        require(
+            type(fit.model), RandomEffects, "A separate τ² for each subgroup", "Use the common one."
+        )
     name, groups, notes = _groups(fit, by)
     choices = choices._replace(alternative="two-sided")
     terms = tuple(f"{name}[{level}]" for level in groups.categories)
     table, test = (_common if tau2 == "common" else _separate)(fit, groups, terms, choices)
     k = np.bincount(groups.codes)
     table = table.assign(k=k, q_pvalue=chdtrc(k - 1, table.q))[COLUMNS]
-    if fit.dependence is not None:
+    if fit.spec.clusters is not None:
         table.insert(1, "studies", _study_counts(fit, groups))
         each = some(
             [f"{n} in {level}" for n, level in zip(table.studies, groups.categories, strict=True)]
@@ -154,9 +157,9 @@ def _study_counts(fit: Analysis, groups: pd.Categorical) -> Int[np.ndarray, " le
     return pd.Series(fit.clusters.codes).groupby(groups.codes).nunique().to_numpy()
 
 
-def _cochran_q(data: Dataset, _: Any, __: Any, members: Float[np.ndarray, " K"]) -> Any:
-    kept = np.pad(members, (0, len(data.v) - len(members))) > 0
-    return data._replace(v=np.where(kept, data.v, np.inf)).regression(0.0).q  # type: ignore[arg-type]
+def _cochran_q(model: Normal, _: Any, __: Any, members: Float[np.ndarray, " K"]) -> Any:
+    kept = np.pad(members, (0, len(model.v) - len(members))) > 0
+    return model.with_columns(v=np.where(kept, model.v, np.inf)).cochran_q()
 
 
 def _common(

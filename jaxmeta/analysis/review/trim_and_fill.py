@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmeta.analysis import display
-from jaxmeta.analysis.dependence.applicable import one_variance_only
+from jaxmeta.analysis.applicable import require
 from jaxmeta.analysis.display import Block, Shown
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.options import Choices
@@ -20,6 +20,7 @@ from jaxmeta.analysis.sensitivity import subset_fits, why_not_fitted
 from jaxmeta.data import Note, Studies, Topic
 from jaxmeta.data.messages import counted, option
 from jaxmeta.errors import InputError
+from jaxmeta.models.random_effects import RandomEffects
 
 Face = TypeVar("Face")
 SIDES = {"left": 1.0, "right": -1.0}  # the sign that turns the studies to be trimmed to the top
@@ -60,8 +61,12 @@ def trim_and_fill(
     fit: Analysis, choices: Choices, side: str | None, face: Callable[[Analysis], Face]
 ) -> TrimAndFill[Face]:
     """`face` makes the result's `fit` from the record."""
-    if fit.dependence is not None:
-        raise one_variance_only("Trim and fill", "Use the asymmetry test, which keeps the model.")
+    require(
+        type(fit.model),
+        RandomEffects,
+        "Trim and fill",
+        "Use the asymmetry test, which keeps the model.",
+    )
     require_mean_only(fit, "Trim and fill", "use the asymmetry test")
     y, v, labels = fit.studies.y, fit.studies.v, fit.studies.labels
     if len(y) < 3:

@@ -23,7 +23,7 @@ from jaxmeta.report.drawing.canvas import (
 )
 from jaxmeta.report.drawing.effect_axis import label_axis
 from jaxmeta.report.drawing.forest_rows import Kind, Row, forest_rows
-from jaxmeta.report.drawing.ladder import MOST_NAMED_ROWS, Ladder, interval_heading
+from jaxmeta.report.drawing.interval_rows import MOST_NAMED_ROWS, IntervalRows, interval_heading
 from jaxmeta.report.drawing.subject import check_result, counts, normal_cutoff
 
 # Without names the rows are too thin to see, so each of the others takes this share of them.
@@ -56,7 +56,7 @@ def forest(
     elif subgroups is not None:
         subgroups = subgroups_of(fit, subgroups, "common", choices)
     whole = Forest(fit, choices, subgroups, numbers, summaries)
-    return whole.draw(ax, whole.ladder)
+    return whole.draw(ax, whole.layout)
 
 
 def study_intervals(fit: Analysis, level: float) -> pd.DataFrame:
@@ -88,18 +88,18 @@ class Forest:
         self.rows = _spaced(forest_rows(fit, self.studies, choices, groups, named), self.step)
         estimate, lower, upper = np.array([row.interval for row in self.rows]).T
         labels = [row.label for row in self.rows]
-        self.ladder = Ladder(labels, estimate, lower, upper, fit.studies.scale, named)
-        self.ladder.bold = {y for y, row in enumerate(self.rows) if row.bold}
-        self.ladder.headings = {y for y, row in enumerate(self.rows) if row.heads}
-        self.ladder.indents = [row.indent for row in self.rows]
+        self.layout = IntervalRows(labels, estimate, lower, upper, fit.studies.scale, named)
+        self.layout.bold = {y for y, row in enumerate(self.rows) if row.bold}
+        self.layout.headings = {y for y, row in enumerate(self.rows) if row.heads}
+        self.layout.indents = [row.indent for row in self.rows]
         if not named:
             order = "effect" if fit.dependence is None else "each study's mean"
-            self.ladder.remarks.append(f"{counts(fit)}, sorted by {order}")
-        self.ladder.remarks += _sources(fit, choices, groups)
+            self.layout.remarks.append(f"{counts(fit)}, sorted by {order}")
+        self.layout.remarks += _sources(fit, choices, groups)
         if numbers and named:
             self._add_columns(choices.level, summaries)
 
-    def draw(self, ax: Axes | None, part: Ladder) -> Axes:
+    def draw(self, ax: Axes | None, part: IntervalRows) -> Axes:
         ax = part.frame(ax, self.studies.fitted.tolist())
         label_axis(ax.xaxis, part.scale)
         self._draw_studies(ax, part)
@@ -117,29 +117,29 @@ class Forest:
             part.name_rows(ax, {y: printed[y] for y in rows})
         return ax
 
-    def _places(self, kind: Kind, part: Ladder) -> list[int]:
+    def _places(self, kind: Kind, part: IntervalRows) -> list[int]:
         return [y for y in part.shown if self.rows[y].kind is kind]
 
     def _printed(self) -> list[str]:
         """The range of a new study has no estimate of its own."""
         return [
             text.partition(" ")[2] if row.kind is Kind.PREDICTION else text
-            for row, text in zip(self.rows, self.ladder.intervals(), strict=True)
+            for row, text in zip(self.rows, self.layout.intervals(), strict=True)
         ]
 
     def _add_columns(self, level: float, summaries: bool) -> None:
         def beside(cells: list[str]) -> list[str]:
             return ["" if row.study is None else cells[row.study] for row in self.rows]
 
-        ladder = self.ladder
-        ladder.columns[interval_heading(level)] = self._printed()
+        layout = self.layout
+        layout.columns[interval_heading(level)] = self._printed()
         if not self.fit.is_mean_only:
-            ladder.columns["Fitted"] = beside(list(map(ladder.printed, self.studies.fitted)))
-        ladder.columns["Weight"] = beside(self.studies.printed_weight.tolist())
+            layout.columns["Fitted"] = beside(list(map(layout.printed, self.studies.fitted)))
+        layout.columns["Weight"] = beside(self.studies.printed_weight.tolist())
         raw = printed_summaries(self.fit.studies.summaries if summaries else None)
-        ladder.leading = {name.replace(": ", "\n"): beside(cells) for name, cells in raw.items()}
+        layout.leading = {name.replace(": ", "\n"): beside(cells) for name, cells in raw.items()}
 
-    def _draw_studies(self, ax: Axes, part: Ladder) -> None:
+    def _draw_studies(self, ax: Axes, part: IntervalRows) -> None:
         y, named = self._places(Kind.STUDY, part), part.named
         studies = self.studies.iloc[[self.rows[place].study for place in y]]
         marks = {"linewidths": 0, "rasterized": len(y) > MOST_VECTOR_MARKS, "zorder": 3}
@@ -155,7 +155,7 @@ class Forest:
             fitted.set(edgecolor=ORANGE, linewidth=1.2 if named else 0.5)  # hollow, to hide none
             add_legend(ax, {"Observed": observed, "Fitted": fitted})
 
-    def _draw_diamond(self, ax: Axes, part: Ladder, y: int, gid: str, colour: str) -> None:
+    def _draw_diamond(self, ax: Axes, part: IntervalRows, y: int, gid: str, colour: str) -> None:
         mean = part.estimate[y]
         left, right = np.clip([part.lower[y], part.upper[y]], *ax.get_xlim())
         part.bars(ax, [y], f"{gid} interval", color=BLUE, linewidth=0.5, zorder=0.9)

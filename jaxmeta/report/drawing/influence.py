@@ -19,7 +19,7 @@ from jaxmeta.report.drawing.canvas import (
     shortened,
     text_width,
 )
-from jaxmeta.report.drawing.ladder import ROW_INCHES, ROWS_ON_A_SHEET
+from jaxmeta.report.drawing.interval_rows import ROW_INCHES, ROWS_ON_A_SHEET
 
 PANELS = {
     "residual": "Deleted residual",

@@ -12,7 +12,7 @@ from jaxmeta.analysis.summary import term_scale
 from jaxmeta.data.scales import Scale
 from jaxmeta.errors import InputError
 from jaxmeta.report.drawing.canvas import shortened
-from jaxmeta.report.drawing.ladder import Ladder, interval_heading
+from jaxmeta.report.drawing.interval_rows import IntervalRows, interval_heading
 from jaxmeta.report.drawing.subject import one_term, term_suffix
 
 
@@ -41,7 +41,7 @@ def methods(
         comparison = _checked(fit_or_comparison, level)
         name = one_term(term, list(comparison.index.unique("term")), {})
         scale, suffix = Scale("coefficient"), f": {shortened(name, 32)}"
-    return method_ladder(comparison, name, scale, numbers).draw(ax, suffix)
+    return method_rows(comparison, name, scale, numbers).draw(ax, suffix)
 
 
 def _checked(comparison: object, level: float | None) -> pd.DataFrame:
@@ -62,13 +62,13 @@ def _checked(comparison: object, level: float | None) -> pd.DataFrame:
     return comparison
 
 
-def method_ladder(comparison: pd.DataFrame, term: str, scale: Scale, numbers: bool) -> Ladder:
+def method_rows(comparison: pd.DataFrame, term: str, scale: Scale, numbers: bool) -> IntervalRows:
     rows = comparison.xs(term, level="term")
     gaps = rows.get("gap", np.zeros(len(rows), bool))
     labels = [
         method_title(m) + " (gap)" * bool(gap) for m, gap in zip(rows.index, gaps, strict=True)
     ]
-    ladder = Ladder.of(rows, labels, scale)
+    layout = IntervalRows.of(rows, labels, scale)
     if numbers:
-        ladder.columns[interval_heading(comparison.attrs.get("level"))] = ladder.intervals()
-    return ladder
+        layout.columns[interval_heading(comparison.attrs.get("level"))] = layout.intervals()
+    return layout

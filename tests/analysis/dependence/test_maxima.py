@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jaxmeta.core.dependence import expansion
+from jaxmeta.core.solvers import several
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
 from bench.dense_search import CLUSTER, dense_maxima, hard_data
 from jaxmeta.analysis.dependence import planning
-from jaxmeta.core.dependence import expansion
-from jaxmeta.core.solvers import several
 from tests import dense
 
 data = dense.table()

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 from jaxmeta import core
-from jaxmeta.core.batching.factorisations import without_lapack
+from jaxmeta.tracing.factorisations import without_lapack
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmeta.core.batching.tiles import tiled
+from jaxmeta.tracing.tiles import tiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 

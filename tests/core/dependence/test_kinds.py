@@ -4,18 +4,18 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jaxmeta.core.dependence import expansion, three_level
+from jaxmeta.inference.dataset import Dataset
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 from jaxmeta.analysis.dependence import planning
 from jaxmeta.analysis.dependence.asking import Asked, dependence_of
-from jaxmeta.core.covariance import solve
-from jaxmeta.core.dependence import expansion, three_level
-from jaxmeta.core.dependence.identification import seems_identified
-from jaxmeta.core.numerics import triangular
 from jaxmeta.data import load_studies
-from jaxmeta.inference.dataset import Dataset
 from jaxmeta.inference.robust import sandwich
+from jaxmeta.models.covariance.identification import seems_identified
+from jaxmeta.models.covariance.kinds import solve
+from jaxmeta.numerics import triangular
 from jaxmeta.runtime.host import run_on_host
 from tests import dense
 
@@ -94,7 +94,7 @@ def structure_of(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_kind_is_its_dense_matrix_without_the_absent_rows(name, small_block, monkeypatch):
     monkeypatch.setattr(planning, "SMALL_BLOCK", small_block)
-    monkeypatch.setattr(planning, "SMALL_SHELF", 0)
+    monkeypatch.setattr(planning, "SMALL_BUCKET", 0)
     monkeypatch.setattr(triangular, "MAX_ELIMINATED", 7)
     _, V, G, psi, needs_blocks = MODELS[name]
     structure = structure_of(name)

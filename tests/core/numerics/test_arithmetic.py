@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxmeta.core.numerics.arithmetic import reciprocal, sum_of_logs
-from jaxmeta.core.numerics.least_squares import gram_logdet
+from jaxmeta.numerics.arithmetic import reciprocal, sum_of_logs
+from jaxmeta.numerics.least_squares import gram_logdet
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmeta.core.numerics.roots import Point, find_root
+from jaxmeta.numerics.roots import Point, find_root
 
 pytestmark = pytest.mark.usefixtures("x64")
 

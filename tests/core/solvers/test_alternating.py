@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from jaxmeta.core.penalties import mpl
-from jaxmeta.core.solvers.alternating import alternate
 from jaxmeta.errors import InputError
+from jaxmeta.solvers.one_variance.alternating import alternate
 
 pytestmark = pytest.mark.usefixtures("x64")
 

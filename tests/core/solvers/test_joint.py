@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from jaxmeta.core.solvers.joint import maximise_jointly
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 from jaxmeta.core.penalties import mpl
-from jaxmeta.core.solvers.joint import maximise_jointly
 
 pytestmark = pytest.mark.usefixtures("x64")
 

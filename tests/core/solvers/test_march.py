@@ -1,10 +1,10 @@
 import jax
 import jax.numpy as jnp
+from jaxmeta.core.solvers import march
 
 from jaxmeta.core import penalties
-from jaxmeta.core.solvers import march
-from jaxmeta.core.solvers.profile import Profile
-from jaxmeta.core.solvers.survey import plain
+from jaxmeta.models.penalties.breakpoints import plain
+from jaxmeta.solvers.one_variance.profile import Profile
 
 
 def test_an_objective_that_rises_to_an_asymptote_is_given_up_in_few_steps(x64):

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from jaxmeta.core.solvers import search
 from scipy import optimize
 
 from jaxmeta import InputError, core
-from jaxmeta.core.solvers import search
-from jaxmeta.core.solvers.first_pass import first_pass
-from jaxmeta.core.solvers.maximum import maximise
-from jaxmeta.core.solvers.profile import Profile
+from jaxmeta.solvers.one_variance.first_pass import first_pass
+from jaxmeta.solvers.one_variance.maximum import maximise
+from jaxmeta.solvers.one_variance.profile import Profile
 from tests import oracle
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -104,7 +104,7 @@ def test_easy_data_seldom_need_the_second_pass():
 @jax.jacfwd
 def third_derivatives(t, y, v, penalty):
     X = jnp.stack([jnp.ones(K), jnp.arange(K) ** 2.0], axis=1)
-    up, down = Profile(y, v, X, penalty).forces(jnp.exp(t) - v.min())
+    up, down = Profile(y, v, X, penalty).slope_terms(jnp.exp(t) - v.min())
     return jnp.log(up / down)
 
 
@@ -205,7 +205,7 @@ def test_wrong_shapes_are_named():
 @partial(jax.vmap, in_axes=(0, 0, None))
 def forces_past_the_bound(y, v, penalty):
     profile = Profile(y, v, jnp.vander(jnp.arange(K, dtype=float), 2), penalty)
-    return jax.vmap(profile.forces)(profile.upper_bound() * jnp.array([1.001, 2, 100]))
+    return jax.vmap(profile.slope_terms)(profile.upper_bound() * jnp.array([1.001, 2, 100]))
 
 
 @pytest.mark.parametrize("name", ["ml", "mpl", "median"])

@@ -1,0 +1,276 @@
+"""What can be asked of a fit of any model: of one data set, and of a batch."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxmeta.analysis import curves, diagnostics, pure, sensitivity, testing
+from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices, Terms
+from jaxmeta.analysis.messages import warn
+from jaxmeta.analysis.record import Fitted, OneFit, fault_in, standard_errors
+from jaxmeta.analysis.results import Intervals, TestResult
+from jaxmeta.analysis.robust_clusters import clustered
+from jaxmeta.analysis.specification.keywords import numbered
+from jaxmeta.errors import InputError
+from jaxmeta.models.penalties.signature import PenaltyFunction
+from jaxmeta.runtime.many import Many
+from jaxmeta.solvers.solution import Solution
+
+Record = TypeVar("Record", bound=Fitted)
+One = TypeVar("One", bound=OneFit)
+
+
+class AnyFit(Generic[Record]):
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self.terms = record.terms
+        self.method = record.estimator.name
+
+    def test(
+        self,
+        terms: Terms,
+        null: ArrayLike = 0.0,
+        statistic: str | None = None,
+        alternative: str = "two-sided",
+        *,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        cluster: Any = None,
+    ) -> TestResult:
+        """Test that `terms` (names, positions or a factor's name) equal `null`.
+
+        The default statistic is `plr` after a likelihood fit and `wald` otherwise. `alternative`
+        is "two-sided", "greater" or "less". `draws` and `seed` serve the statistics that simulate.
+        After a fit of independent effects, `cluster` (a column's name, or labels) makes it robust.
+        """
+        record, statistic = clustered(self._record, cluster, statistic)
+        choices = Choices(statistic=statistic, alternative=alternative, draws=draws, seed=seed)
+        return testing.test(record, terms, null, choices)
+
+
+class SingleFit(AnyFit[One]):
+    def __init__(self, record: One) -> None:
+        super().__init__(record)
+        self.objective = float(record.solution.value)
+        self.cov, self.se = record.cov.copy(), record.se.copy()
+
+    def confint(
+        self,
+        level: float = 0.95,
+        statistic: str | None = None,
+        *,
+        terms: Terms | None = None,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """`lower` and `upper` for each term: the null values that `test` does not reject.
+
+        If those are not one interval, the limits are the outer ends and a warning says so. A
+        statistic that simulates adds the limits' Monte Carlo errors as two more columns.
+        """
+        record, statistic = clustered(self._record, cluster, statistic)
+        found = testing.intervals(record, terms, Choices(level, statistic, draws=draws, seed=seed))
+        for term in np.compress(found.gap, found.terms):
+            warn(f"The confidence set for {term} has a gap; the limits are its outer ends.")
+        simulates = self._record.statistic(statistic)[1].simulates
+        names = ["lower", "upper", *(["lower_error", "upper_error"] if simulates else [])]
+        columns = {name: getattr(found, name) for name in names}
+        return pd.DataFrame(columns, pd.Index(found.terms, name="term"))
+
+    def profile(
+        self,
+        term: str | int,
+        values: ArrayLike | None = None,
+        statistic: str | None = None,
+        *,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The profile curve of a term or of a component: `statistic` and `pvalue` at each `value`.
+
+        For `plr` the statistic is twice the fall of the profile penalized log-likelihood from its
+        maximum. The default values span the 99.5% interval.
+        """
+        choices = Choices(statistic=statistic, draws=draws, seed=seed)
+        return curves.profile(self._record, term, values, choices)
+
+    def region(
+        self, terms: Terms, level: float = 0.95, statistic: str | None = None, *, points: int = 72
+    ) -> pd.DataFrame:
+        """Points around the outer boundary of the joint confidence region for two terms."""
+        return curves.region(self._record, terms, Choices(level, statistic), points)
+
+    def leave_one_out(self, level: float = 0.95, statistic: str | None = None) -> pd.DataFrame:
+        """The fit without each study (cluster) in turn, indexed by that study and the term."""
+        return sensitivity.leave_one_out(self._record, Choices(level, statistic))
+
+    def cumulative(
+        self,
+        order: str | ArrayLike | None = None,
+        level: float = 0.95,
+        statistic: str | None = None,
+    ) -> pd.DataFrame:
+        """The fit as each study is added, in increasing `order`: a column's name, or values."""
+        return sensitivity.cumulative(self._record, order, Choices(level, statistic))
+
+    def first_order_bias(self) -> pd.Series:
+        """The bias of order 1/K that this fit's penalty leaves, b + F⁻¹∇penalty, at the fit."""
+        return diagnostics.first_order_bias(self._record)
+
+    def solve(self, *data: ArrayLike, penalty: PenaltyFunction | None = None) -> Solution:
+        """The same model fitted to other data, as a pure function for `jit`, `vmap` and `grad`.
+
+        `data` take the place of the first of the fit's own arrays: y, v and X, or y and the
+        covariates. `penalty` takes the place of the fit's. The result is that of `core.solve`, with
+        every component in `.psi`. Call it under `jax.enable_x64(True)`.
+        """
+        return pure.solve(self._record, data, penalty)
+
+
+class ManyFits(AnyFit[Fitted[Many]]):
+    def __init__(
+        self, record: Fitted[Many], index: pd.Index | None = None, studies: pd.Index | None = None
+    ) -> None:
+        super().__init__(record)
+        self._index = pd.RangeIndex(len(record.runner.rows)) if index is None else index
+        self._studies = studies
+        solution = record.solution
+        # Later tests start from these arrays.
+        for array in jax.tree.leaves(solution):
+            array.setflags(write=False)
+        self.cov: Float[np.ndarray, "N p p"] = np.asarray(solution.cov)
+        self.se: Float[np.ndarray, "N p"] = standard_errors(solution)
+        self.converged: Bool[np.ndarray, " N"] = np.asarray(solution.converged)
+
+    def confint(
+        self,
+        level: float = 0.95,
+        statistic: str | None = None,
+        *,
+        terms: Terms | None = None,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        cluster: Any = None,
+    ) -> Intervals:
+        """Confidence limits by inverting `test`: `.lower` and `.upper` have shape (N, terms)."""
+        record, statistic = clustered(self._record, cluster, statistic)
+        return testing.intervals(record, terms, Choices(level, statistic, draws=draws, seed=seed))
+
+    def to_frame(
+        self,
+        level: float | None = None,
+        statistic: str | None = None,
+        alternative: str = "two-sided",
+        *,
+        terms: Terms | None = None,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A row for each data set and term, with its estimate and its test against 0.
+
+        Limits cost many tests each, so `lower`, `upper` and `gap` come only with a `level`. The
+        estimates are those of the fit that the statistic rests on, named in `attrs["method"]`.
+        """
+        record, positions = self._record, self._record.positions(terms)
+        if max(positions) >= len(self.terms):
+            raise InputError("to_frame is for coefficients. For components, use test and confint.")
+        name = record.statistic(statistic)[0]
+        choices = Choices(0.95 if level is None else level, name, alternative, draws, seed)
+        basis = record.basis_of(name)
+        columns = {
+            "estimate": np.asarray(basis.solution.beta)[:, positions],
+            "se": testing.standard_errors(basis, choices)[:, positions],
+        }
+        if level is not None:
+            limits = testing.intervals(record, positions, choices)
+            columns |= {"lower": limits.lower, "upper": limits.upper, "gap": limits.gap}
+        tests = testing.against_zero(record, positions, choices)
+        for column in ("statistic", "pvalue", "log_pvalue"):
+            columns[column] = np.column_stack([getattr(test, column) for test in tests])
+        if record.model.d:
+            columns["tau2"] = np.repeat(basis.solution.tau2, len(positions))
+        columns["converged"] = np.repeat(basis.solution.converged, len(positions))
+        names = pd.Index([self.terms[j] for j in positions], name="term")
+        rows = self._index.to_flat_index().rename(self._index.name or "row")
+        index = pd.MultiIndex.from_product([rows, names])
+        table = pd.DataFrame({column: array.ravel() for column, array in columns.items()}, index)
+        table.attrs["method"] = basis.estimator.name
+        return table
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str | Integral) and not isinstance(key, bool):
+            return self._fit_of(int(self._positions([key])[0]))
+        chosen = key if isinstance(key, slice) else self._positions(key)
+        if not len(index := self._index[chosen]):
+            raise InputError("No row is selected, and a batch needs at least one.")
+        runner = self._record.runner.subset(chosen)
+        return type(self)(replace(self._record, runner=runner, _refits={}), index, self._studies)
+
+    def _positions(self, key: Any) -> Int[np.ndarray, " n"]:
+        """Whole numbers are positions, and text is labels."""
+        if isinstance(key, pd.Series) and key.dtype == bool:
+            labels = key.index.get_level_values(0)  # as in a column of `to_frame`
+            if not labels.equals(self._index) and set(labels) == set(self._index):
+                raise InputError("The mask must have each row once, in the batch's order.")
+        keys = np.asarray(key)
+        if (
+            keys.ndim != 1
+            or isinstance(key, tuple)
+            or (keys.dtype.kind not in "biuUO" and len(keys))
+        ):
+            raise InputError(
+                f"Choose rows by position, label, slice, mask or list, not by {key!r:.60}."
+            )
+        if keys.dtype.kind == "b" and len(keys) != len(self):
+            raise InputError(f"The mask has {len(keys):,} values for {len(self):,} rows.")
+        if keys.dtype.kind in "biu":
+            return np.arange(len(self))[keys]
+        positions, absent = self._index.get_indexer_non_unique(pd.Index(keys))
+        if len(absent):
+            raise KeyError(f"No row has the label {str(keys[absent[0]])!r}.")
+        if len(positions) > len(keys):
+            raise InputError("Several rows have the same label. Choose them by position.")
+        return positions
+
+    def _fit_of(self, row: int) -> SingleFit:
+        record = self._record
+        value = record.runner.subset(slice(row, row + 1)).solution.value[0]
+        if fault := fault_in(record, row, least_df=1):
+            raise InputError(f"Row {row} has no fit of its own. {fault}")
+        labels = (
+            numbered(record.runner.rows.k) if self._studies is None else map(str, self._studies)
+        )
+        fit = self._alone(row, tuple(labels))
+        if record.estimator.own and not np.isclose(fit.objective, value):
+            raise InputError(
+                f"Row {row} now fits differently: a value that the penalty reads may have changed. "
+                "Fit again, or bind the value with functools.partial."
+            )
+        return fit
+
+    def _alone(self, row: int, labels: tuple[str, ...]) -> SingleFit:
+        raise NotImplementedError
+
+    def _report_failures(self) -> None:
+        if not self.converged.all():
+            first = int(self.converged.argmin())
+            warn(
+                f"{(~self.converged).sum():,} of {len(self):,} rows could not be fitted: they have "
+                f"NaN, converged=False. Row {first}: {sensitivity.why_not_fitted(self._record, first)}"
+            )
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self):,} data sets, {self.converged.sum():,} converged; "
+            f"method {self.method}; terms {', '.join(self.terms)}>"
+        )

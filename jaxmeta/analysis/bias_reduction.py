@@ -1,0 +1,91 @@
+"""The bias-reduced estimate of a user's model, for one fit or a batch."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmeta.analysis.messages import warn
+from jaxmeta.analysis.record import Fitted
+from jaxmeta.core.model import NEEDS_RULE
+from jaxmeta.errors import InputError
+from jaxmeta.models.expectations import MAX_RULE_ERROR
+from jaxmeta.models.model import Beta
+from jaxmeta.models.own import OwnModel
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import compiled
+from jaxmeta.numerics.linalg import inverse
+from jaxmeta.solvers.adjusted_score import Terms, find_adjusted_root
+from jaxmeta.solvers.solution import Solution
+
+MAX_STEPS = 100
+
+
+class BiasReduced(NamedTuple):
+    """The standard errors come from the expected information."""
+
+    estimate: Float[np.ndarray, "*N p"]
+    se: Float[np.ndarray, "*N p"]
+
+
+def check_rule(fit: Fitted) -> None:
+    """Refuse a model whose rule is missing, or inadequate at the estimate."""
+    if fit.model.nodes is None:
+        raise InputError(NEEDS_RULE)
+    error = fit.runner.run(lambda model, _, found: _rule_error(model, found.beta))
+    if not error <= MAX_RULE_ERROR:
+        raise InputError(_inadequate(error))
+
+
+def bias_reduced(fit: Fitted) -> BiasReduced:
+    if fit.model.nodes is None:
+        raise InputError(NEEDS_RULE)
+    found, converged, error = fit.runner.run(_kernel)
+    failed = ~(converged & (error <= MAX_RULE_ERROR))
+    if failed.any():
+        row = np.unravel_index(failed.argmax(), failed.shape)
+        cause = (
+            _inadequate(error[row])
+            if converged[row]
+            else "No root of the adjusted score was found."
+        )
+        if not failed.ndim:
+            raise InputError(cause)
+        warn(f"The bias-reduced estimate is NaN for {failed.sum():,} rows. Row {row[0]}: {cause}")
+    return BiasReduced(*(np.where(failed[..., None], np.nan, array) for array in found))
+
+
+def _inadequate(error: float) -> str:
+    return (
+        f"The rule is inadequate here (rule_error = {error:.2g}), so the adjustment would be wrong. "
+        "Use more nodes or a wider support, and keep every term of the log-density that involves "
+        "the outcome."
+    )
+
+
+def _kernel(model: OwnModel, _: Any, fit: Solution) -> tuple[Any, ...]:
+    return _root(model, fit.beta)
+
+
+@compiled
+def _root(model: OwnModel, estimate: Beta) -> tuple[tuple[Array, Array], Array, Scalar]:
+    """From the fit, or from the user's start where that failed, as under separation."""
+
+    def terms_at(theta: Beta) -> Terms:
+        found = model.derivatives(theta)
+        loglik, score = jax.value_and_grad(model.loglik)(*model.split(theta))
+        return Terms(loglik, score, found.adjustment(), found.information())
+
+    start = jnp.where(jnp.isnan(estimate), model.start, estimate)
+    root, (converged, _) = find_adjusted_root(
+        terms_at, start, MAX_STEPS, (model.lower, model.upper)
+    )
+    found = model.derivatives(root)
+    return (root, jnp.sqrt(jnp.diag(inverse(found.information())))), converged, found.rule_error()
+
+
+@compiled
+def _rule_error(model: OwnModel, theta: Beta) -> Scalar:
+    return model.derivatives(theta).rule_error()

@@ -1,0 +1,64 @@
+"""From the keywords of a fit to its specification."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmeta.analysis.dependence.asking import Asked, dependence_of
+from jaxmeta.analysis.dependence.labels import with_groups
+from jaxmeta.analysis.inputs.arrays import studies_from_arrays
+from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.independent import Independent
+from jaxmeta.analysis.specification.scale import ScaleRegression
+from jaxmeta.data import Studies
+from jaxmeta.data.messages import option
+from jaxmeta.errors import InputError
+
+
+def specified(
+    studies: Studies, asked: Asked, scale: ScaleRegression | None
+) -> tuple[Studies, Specification]:
+    """The model that is asked for, and the studies with the notes and variances that suit it."""
+    studies, dependence = dependence_of(asked, studies)
+    if scale and dependence:
+        raise InputError(
+            f"{option('scale')} applies only to independent effects. For a variance in each level "
+            f"of a factor, write 'factor | study' in {option('random')} with the structure DIAG."
+        )
+    return studies, scale or dependence or Independent()
+
+
+def from_arrays(
+    y: Any, v: Any, X: Any, asked: Asked, groups: Any, scale: Any
+) -> tuple[Studies, Specification]:
+    regression = None if scale is None else ScaleRegression.of_array(scale, len(np.atleast_1d(y)))
+    studies = studies_from_arrays(y, v, X, scale=regression and regression.Z)
+    assert studies.positions is not None
+    return specified(
+        *with_groups(studies, asked, groups), regression and regression.subset(studies.positions)
+    )
+
+
+def for_batch(
+    v: np.ndarray, k: int, asked: Asked, groups: Any, scale: Any
+) -> tuple[Studies, Specification]:
+    """With studies that stand for the batch's k columns."""
+    columns = columns_as_studies(k)
+    if asked.covariance is not None:
+        if v.ndim == 2 or np.isnan(v).any():
+            raise InputError(
+                "With covariance=, every row has the same sampling variances: give its diagonal as "
+                "v, and mark a missing effect by NaN in y."
+            )
+        columns = replace(columns, v=v.astype(float))
+    regression = None if scale is None else ScaleRegression.of_array(scale, k)
+    return specified(*with_groups(columns, asked, groups), regression)
+
+
+def columns_as_studies(k: int) -> Studies:
+    return Studies(np.zeros(k), np.ones(k), np.ones((k, 1)), numbered(k), ("Intercept",))
+
+
+def numbered(k: int) -> tuple[str, ...]:
+    return tuple(str(i + 1) for i in range(k))

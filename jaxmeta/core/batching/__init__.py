@@ -1,1 +1,0 @@
-"""How a function of one data set becomes fast code for many."""

@@ -1,1 +1,0 @@
-"""Σ(ψ) = V + Σⱼ ψⱼGⱼ for effects that share studies, outcomes or ancestry."""

@@ -1,1 +1,0 @@
-"""Finding maxima, one solver to a file."""

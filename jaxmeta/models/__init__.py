@@ -1,0 +1,1 @@
+"""The models, each of which states its log-likelihood once, and their penalties."""

@@ -1,0 +1,155 @@
+"""Several variance components: which terms enter Σ, and in which kind of covariance."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from jax.tree_util import register_dataclass
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmeta.models.covariance.blocks import Layout, blocks
+from jaxmeta.models.covariance.kinds import Covariance, diagonal
+from jaxmeta.models.covariance.nested import nested
+from jaxmeta.models.covariance.patterns import Loadings, Pattern
+from jaxmeta.models.covariance.terms import Term
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import xp
+from jaxmeta.numerics.segments import Groups, lengthened
+
+Psi = Float[Array, " d"]
+# Stands among the outer terms for the errors that a cluster shares.
+RHO = -1
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Components:
+    """Σ(ψ) = V + Σⱼ ψⱼGⱼ, where ψ holds every term's variances, and then their covariances.
+
+    Σ starts diagonal, or as the dense blocks of `layout`. The `outer` terms, each of whose groups
+    contains those before it, are then added as rank-one updates.
+    """
+
+    terms: tuple[Term, ...]
+    outer: tuple[int, ...] = field(metadata={"static": True})
+    clusters: Groups
+    layout: Layout | None = None
+    rho: Scalar | None = None  # of the sampling errors in a cluster, if `outer` has RHO
+    # For a three-level model with studies of similar size: each one's rows, then −1.
+    slots: Int[Array, "n G"] | None = None
+
+    @property
+    def is_three_level(self) -> bool:
+        return self.layout is None and self.outer == (0,) and self.count == len(self.terms) == 2
+
+    @property
+    def count(self) -> int:
+        return sum(term.pattern.count for term in self.terms)
+
+    @property
+    def variances(self) -> int:
+        return sum(term.pattern.variances for term in self.terms)
+
+    @property
+    def floors(self) -> Float[np.ndarray, " d"]:
+        """The least value of each variance, and then of each correlation."""
+        least = [t.pattern.least_correlation for t in self.terms for _ in t.pattern.pairs]
+        return np.append(np.zeros(self.variances), least)
+
+    @property
+    def largest_block(self) -> int:
+        return max(bucket.rows.shape[1] for bucket in self.layout.buckets) if self.layout else 1
+
+    @property
+    def patterns(self) -> tuple[Pattern, ...]:
+        return tuple(term.pattern for term in self.terms)
+
+    def places(self) -> Iterator[tuple[Term, Int[np.ndarray, " n"]]]:
+        """Each term, and where its components stand in ψ."""
+        return zip(self.terms, places_of(self.patterns), strict=True)
+
+    def joined(self, parts: Sequence[Array]) -> Psi:
+        return in_order(self.patterns, parts)
+
+    def at(
+        self,
+        v: Float[Array, " K"],
+        psi: Psi,
+        shift: Scalar | float = 0.0,
+        loadings: Sequence[Loadings] | None = None,
+    ) -> Covariance:
+        """Σ + shift·I. Each term's `loadings` are computed from ψ, unless they are given."""
+        loadings = loadings or [term.pattern.split(psi[places]) for term, places in self.places()]
+        covariance, k = self._inner(v, psi, shift), len(v)
+        for j in self.outer:
+            if j == RHO:
+                assert self.rho is not None
+                errors = xp.sqrt(xp.where(v == xp.inf, 0.0, v))
+                covariance = nested(covariance, self.clusters, self.rho, errors)
+                continue
+            term = self.terms[j]
+            assert term.groups is not None
+            for vector, weight in zip(*loadings[j], strict=True):
+                covariance = nested(covariance, term.groups, weight, term.loading(vector, k))
+        return covariance
+
+    def _inner(self, v: Float[Array, " K"], psi: Psi, shift: Scalar | float) -> Covariance:
+        inner = [
+            (term, term.pattern.matrix(psi[places]))
+            for j, (term, places) in enumerate(self.places())
+            if j not in self.outer
+        ]
+        unshared = v if self.rho is None else v * (1 - self.rho)
+        if self.layout is not None:
+            return blocks(self.layout, unshared, lambda rows: _entries(inner, rows), shift)
+        return diagonal(unshared, sum(matrix[0, 0] for _, matrix in inner), shift)
+
+    def true_variances(self, psi: Psi, present: Bool[Array, " K"]) -> Float[Array, " terms"]:
+        """What each term adds to the variance of a true effect, on average over these rows."""
+        parts = []
+        for term, places in self.places():
+            shares = (present[:, None] & term.members(len(present))).sum(axis=0) / present.sum()
+            parts.append(xp.sum(psi[places[: term.pattern.variances]] * shares.astype(psi.dtype)))
+        return xp.stack(parts)
+
+    def off_singular(self, psi: Psi, v: Float[Array, " K"]) -> Psi:
+        """ψ with its variances raised a little, if its factors would otherwise not be smooth."""
+        if not self.outer or self.count == self.variances:
+            return psi
+        return psi + 1e-7 * (np.arange(self.count) < self.variances) * (psi + v.min())
+
+    def reported(self, psi: Psi) -> Psi:
+        """The variances, then the correlations: NaN where a variance is 0."""
+        parts = []
+        for term, places in self.places():
+            own, count = psi[places], term.pattern.variances
+            correlations = own[count:] / term.pattern.scales(own)
+            for end in (term.pattern.least_correlation, 1.0):
+                correlations = xp.where(xp.abs(correlations - end) < 1e-12, end, correlations)
+            parts.append(xp.concatenate([own[:count], correlations]))
+        return self.joined(parts)
+
+    def padded(self, k: int) -> "Components":
+        layout = self.layout and self.layout._replace(places=lengthened(self.layout.places, k))
+        terms = tuple(term.padded(k) for term in self.terms)
+        return replace(
+            self, terms=terms, clusters=self.clusters.padded(k), layout=layout, slots=None
+        )
+
+
+def places_of(patterns: Sequence[Pattern]) -> Iterator[Int[np.ndarray, " n"]]:
+    variance, covariance = 0, sum(pattern.variances for pattern in patterns)
+    for pattern in patterns:
+        ends = variance + pattern.variances, covariance + len(pattern.pairs)
+        yield np.array([*range(variance, ends[0]), *range(covariance, ends[1])])
+        variance, covariance = ends
+
+
+def in_order(patterns: Sequence[Pattern], parts: Sequence[Array]) -> Psi:
+    """A vector for each term, as one in the order of ψ."""
+    order, whole = np.argsort(np.concatenate(list(places_of(patterns)))), xp.concatenate(parts)
+    return whole if (np.diff(order) > 0).all() else whole[order]
+
+
+def _entries(terms: Sequence[tuple[Term, Array]], rows: Int[Array, "B n"]) -> Float[Array, "B n n"]:
+    return sum(term.entries(matrix, rows) for term, matrix in terms)  # type: ignore[return-value]

@@ -1,0 +1,190 @@
+"""What a model must say about itself. The solvers, the statistics and the runtime need no more.
+
+A model is a pytree that holds one data set. Its parameters are the coefficients β, which are
+tested, and the components ψ, which describe how the studies differ; θ is the two end to end.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxmeta.models.penalties.signature import Penalty, Signature
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import xp
+from jaxmeta.numerics.linalg import checked_inverse
+
+STATIC = {"static": True}
+
+Beta = Float[Array, " p"]
+Psi = Float[Array, "*d"]  # a scalar if it is one variance
+Theta = Float[Array, " p+d"]
+
+
+class Space(NamedTuple):
+    """Where the general solver looks: a box of coordinates, with one for each entry of θ."""
+
+    lower: Theta
+    upper: Theta
+    starts: Float[Array, "m p+d"]
+    # A step may change a coordinate x by about stride + growth·|x|.
+    stride: Theta
+    growth: Theta
+    coordinates: Any = None  # for a model whose coordinates are not θ itself
+
+
+class Ranges(NamedTuple):
+    """For each entry of θ as it is reported, the values that a confidence limit can take."""
+
+    lower: Theta
+    upper: Theta
+    scale: Theta  # for a variance, the size below which it is as good as 0; otherwise NaN
+    step: Theta  # a search takes no longer first step; for a variance it is in log(scale + value)
+    far: Theta  # a value that is accepted so many steps away has no limit
+
+
+class Model(ABC):
+    """A likelihood with its data. A subclass is a frozen dataclass, registered as a pytree."""
+
+    # The fields that have a row for each study, with the outcome `y` first.
+    columns: ClassVar[tuple[str, ...]]
+    # How a message names the models of this class, after "applies only to".
+    title: ClassVar[str] = "a likelihood"
+    # Whether ψ has no bounds, so that its entries can be tested as coefficients are.
+    has_free_components: ClassVar[bool] = False
+    # Whether a supremum that θ only approaches counts as a fit.
+    allows_limits: ClassVar[bool] = False
+
+    y: Float[Array, "K ..."]
+
+    @abstractmethod
+    def loglik(self, beta: Beta, psi: Psi) -> Scalar:
+        """The log-likelihood of the studies that are present."""
+
+    @abstractmethod
+    def draw(self, key: PRNGKeyArray, beta: Beta, psi: Psi) -> Float[Array, "K ..."]:
+        """New outcomes for the same studies."""
+
+    @property
+    @abstractmethod
+    def p(self) -> int:
+        """The number of coefficients."""
+
+    @property
+    @abstractmethod
+    def psi_shape(self) -> tuple[int, ...]: ...
+
+    @abstractmethod
+    def spaces(self, penalty: Penalty, held: Float[Array, " d"]) -> list[Space]:
+        """Where the maximum may be. `held` has the reported value of a fixed component, or NaN."""
+
+    @abstractmethod
+    def bounds(self) -> tuple[Any, Any]:
+        """The least and the greatest value of each entry of θ, as it is reported."""
+
+    @abstractmethod
+    def ranges(self, penalty: Penalty, psi: Psi) -> Ranges: ...
+
+    @property
+    @abstractmethod
+    def present(self) -> Bool[Array, " K"]: ...
+
+    @abstractmethod
+    def without_nan(self) -> Self:
+        """With each study that has a NaN absent. That serves padding and leave-one-out too."""
+
+    @abstractmethod
+    def signature(self) -> Signature:
+        """How a user's penalty is called."""
+
+    @abstractmethod
+    def penalize(self, penalty: Penalty, beta: Beta, psi: Psi) -> Scalar:
+        """The penalty's value."""
+
+    @abstractmethod
+    def information_and_bias(self, beta: Beta, psi: Psi) -> tuple[Float[Array, "n n"], Theta]:
+        """The expected information F, and the first-order bias of maximum likelihood."""
+
+    def objective(self, penalty: Penalty, beta: Beta, psi: Psi) -> Scalar:
+        """What every solver maximises."""
+        return self.loglik(beta, psi) + self.penalize(penalty, beta, psi)
+
+    def penalized_bias(self, penalty: Penalty, beta: Beta, psi: Psi) -> Theta:
+        """The first-order bias that the penalty leaves: b + F⁻¹∇penalty."""
+        information, bias = self.information_and_bias(beta, psi)
+        slope = jax.jacfwd(lambda at: self.penalize(penalty, *self.split(at)))(joined(beta, psi))
+        return bias + checked_inverse(information) @ slope
+
+    def can_be_fitted(self) -> Bool[Array, ""]:
+        return self.present.any()
+
+    def cov(self, penalty: Penalty, beta: Beta, psi: Psi) -> Float[Array, "p p"]:
+        """The covariance of β̂."""
+        return self.inverse_curvature(penalty, beta, psi)[: self.p, : self.p]
+
+    def inverse_curvature(self, penalty: Penalty, beta: Beta, psi: Psi) -> Float[Array, "n n"]:
+        """That of θ̂, from the objective's observed information. A parameter at a bound has 0."""
+        theta, ranges = joined(beta, psi), self.ranges(penalty, psi)
+        inside = (theta > ranges.lower) & (theta < ranges.upper)
+        both = inside[:, None] & inside
+        hessian = jax.jacfwd(jax.jacfwd(lambda at: self.objective(penalty, *self.split(at))))(theta)
+        curvature = xp.where(both, -hessian, xp.eye(len(theta), dtype=theta.dtype))
+        return xp.where(both, checked_inverse(curvature), 0.0)
+
+    def heterogeneity(self, psi: Psi) -> Scalar | None:
+        """The variance of a true effect, on average over the studies. None if that is ψ itself."""
+        return None
+
+    def rescaled(self, psi: Psi, heterogeneity: Scalar) -> Psi:
+        """Components in the same proportions that have this heterogeneity."""
+        return psi
+
+    def reported(self, psi: Psi) -> Float[Array, " d"]:
+        """The components as a reader gets them."""
+        return xp.ravel(psi)
+
+    def placed(self, space: Space, x: Theta) -> tuple[Self, Beta, Psi]:
+        """The model and its parameters at these coordinates."""
+        return self, *self.split(x)
+
+    def located(self, space: Space, beta: Beta, psi: Psi) -> Theta:
+        """The coordinates of these parameters."""
+        return joined(beta, psi)
+
+    def stationarity(self, penalty: Penalty, x: Theta, slope: Theta) -> Theta:
+        """What stays 0 as a maximum moves with the data: the slope, unless it sits on a kink."""
+        return slope
+
+    @property
+    def largest_block(self) -> int:
+        """The most studies that share a dense matrix, whose cost grows as the cube."""
+        return 1
+
+    @property
+    def d(self) -> int:
+        """The number of components."""
+        return int(np.prod(self.psi_shape, dtype=int))
+
+    def split(self, theta: Theta) -> tuple[Beta, Psi]:
+        return theta[: self.p], theta[self.p :].reshape(self.psi_shape)
+
+    def with_columns(self, **columns: Any) -> Self:
+        return replace(self, **columns)  # type: ignore[type-var]
+
+    def map_columns(self, function: Any) -> Self:
+        """With `function` applied to each array that has a row for each study."""
+        columns = {name: getattr(self, name) for name in self.columns}
+        return self.with_columns(**jax.tree.map(function, columns))
+
+
+def joined(beta: Beta, psi: Psi) -> Theta:
+    return xp.concatenate([beta, xp.ravel(psi)])
+
+
+def holding(space: Space, values: Theta) -> Space:
+    """With each coordinate for which there is a value, and not NaN, fixed at it."""
+    lower, upper, starts = (xp.where(xp.isnan(values), ends, values) for ends in space[:3])
+    return space._replace(lower=lower, upper=upper, starts=starts)

@@ -1,0 +1,1 @@
+"""What is added to a log-likelihood: the built-in penalties, priors, and the user's own."""

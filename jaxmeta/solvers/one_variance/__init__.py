@@ -1,0 +1,1 @@
+"""The tuned solvers for independent effects with one between-study variance."""

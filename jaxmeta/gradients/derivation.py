@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmeta.errors import InputError
-from jaxmeta.gradients.pairs import Data, Pair, Theta, worst
+from jaxmeta.gradients.pairs import Pair, Theta, worst
 from jaxmeta.gradients.result import Comparison
 
 
-def _hand_derived(adjusted_score: Callable[..., Any], theta: Theta, data: Data) -> np.ndarray:
+def _hand_derived(
+    adjusted_score: Callable[..., Any], theta: Theta, data: list[np.ndarray]
+) -> np.ndarray:
     try:
         # Copies, in case the function writes to its arguments.
         result = adjusted_score(*map(np.array, (theta, *data)))
@@ -42,7 +44,7 @@ def compare_derivation(
     references: tuple[Pair, ...],
     points: list[Theta],
     scores: np.ndarray,
-    data: Data,
+    data: list[np.ndarray],
     names: list[str],
     tolerance: float,
 ) -> tuple[list[Comparison], list[str]]:

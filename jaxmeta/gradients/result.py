@@ -18,6 +18,10 @@ class Comparison(NamedTuple):
     tolerance: float
 
     @property
+    def subject(self) -> str:
+        return ", ".join(filter(None, [self.quantity, self.component]))
+
+    @property
     def ok(self) -> bool:
         return bool(self.error <= self.tolerance)
 
@@ -60,8 +64,8 @@ class GradientCheck:
         if not failures:
             verdict = f"All {count} comparisons agree to"
         details = [
-            f"{row.quantity}, {row.component}: autodiff {row.autodiff:.8g}, "
-            f"{row.against} {row.other:.8g}, off by {row.other - row.autodiff:+.3g}."
+            f"{row.subject}: autodiff {row.autodiff:.8g}, {row.against} {row.other:.8g}, off by "
+            f"{row.other - row.autodiff:+.3g}."
             for row in failures
         ]
         return "\n".join([*table, "", f"{verdict} {tolerance:.1e}.", *details, *self._notes])

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 
 from jaxmeta.analysis.curves import is_component
 from jaxmeta.analysis.display import fit_name, percent
-from jaxmeta.analysis.summary import term_scale
 from jaxmeta.errors import InputError
 from jaxmeta.report import plots
 from jaxmeta.report.drawing.canvas import add_remarks, blank_axes
@@ -18,7 +17,6 @@ from jaxmeta.report.drawing.influence import draw_influence, influence_size
 from jaxmeta.report.drawing.interval_rows import IntervalRows, interval_heading
 from jaxmeta.report.drawing.methods import method_rows
 from jaxmeta.report.drawing.moderators import moderators_of
-from jaxmeta.report.drawing.profile import component_title
 from jaxmeta.report.drawing.subject import main_terms, one_term, term_suffix
 from jaxmeta.report.results import Results
 
@@ -60,7 +58,7 @@ def _funnel(results: Results, *_: object) -> Picture:
         f"Each {'effect' if fit.is_mean_only else 'residual'} against its standard error. "
         "Asymmetry can come from selective publication, from heterogeneity or from chance."
     )
-    if fit.dependence is not None:
+    if fit.spec.clusters is not None:
         caption += " A study's effects are dependent, so they tend to lie together."
     if contours:
         caption += (
@@ -99,15 +97,15 @@ def _profile(results: Results, term: str | None, _: bool) -> Picture:
     ax = plots.profile(results.fit, term, blank_axes(), level=results.choices.level)
     if not is_component(results.fit, term):
         return Picture(f"Profile for {_in_words(results, term)}", "", [ax])
-    if results.fit.dependence is None:
+    if not results.fit.spec.lists_components:
         return Picture("Profile for τ²", "The interval under Results is the Q-profile one.", [ax])
-    return Picture(f"Profile for the {component_title(results.fit, str(term))}", "", [ax])
+    return Picture(f"Profile for the {results.fit.spec.component_title(str(term))}", "", [ax])
 
 
 def _methods(results: Results, term: str | None, paged: bool) -> Picture:
     term = one_term(term, results.fit.terms, results.fit.factors)
     table = results.finding("compare").result
-    layout = method_rows(table, term, term_scale(results.fit), True)
+    layout = method_rows(table, term, results.fit.term_scale, True)
     return _interval_plot(results, layout, term, "Methods", paged)
 
 
@@ -117,7 +115,7 @@ def _subsets(name: str, title: str, results: Results, term: str | None, paged: b
     term = one_term(term, results.fit.terms, results.fit.factors)
     table = results.finding(name).result
     rows = table.xs(term, level="term")
-    layout = IntervalRows.of(rows, list(rows.index), term_scale(results.fit))
+    layout = IntervalRows.of(rows, list(rows.index), results.fit.term_scale)
     if layout.named:
         cells = [cell or "not fitted" for cell in layout.intervals()]
         layout.columns[interval_heading(results.choices.level)] = cells
@@ -144,7 +142,9 @@ def _credited(ax: Axes, results: Results) -> Axes:
 
 
 def _in_words(results: Results, term: str | None) -> str:
-    return "the mean effect" if results.fit.is_mean_only else str(term)
+    return (
+        "the mean effect" if results.fit.is_mean_only and term in results.fit.terms else str(term)
+    )
 
 
 def _terms(results: Results) -> list[str]:

@@ -14,7 +14,6 @@ from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.asymmetry import Sizes
 from jaxmeta.data.writing import destination, write_atomically
 from jaxmeta.report import markup
-from jaxmeta.report.drawing.subject import counts
 from jaxmeta.report.further import Wanted
 from jaxmeta.report.results import Results
 from jaxmeta.report.saving import own_plot_settings
@@ -85,6 +84,6 @@ def write_report(
 
 def page(results: Results, title: str | None = None) -> bytes:
     kind = "Meta-analysis" if results.fit.is_mean_only else "Meta-regression"
-    heading = f"{kind} of {counts(results.fit)}" if title is None else str(title)
+    heading = f"{kind} of {results.fit.counts}" if title is None else str(title)
     with own_plot_settings():
         return markup.document(heading, sections(results)).encode(errors="replace")

@@ -1,7 +1,6 @@
 """The methods paragraph: what was done to these studies, in words that an author can reuse."""
 
 from jaxmeta import __version__
-from jaxmeta.analysis.dependence.new_effects import study_level_columns
 from jaxmeta.analysis.display import percent
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import Analysis
@@ -82,12 +81,12 @@ def _model(fit: Analysis) -> list[str]:
         if (studies.X[0] != studies.X).any(axis=0).all():
             kind += ", without an intercept"
     estimator = ESTIMATORS.get(fit.estimator.name, fit.estimator.title)
-    if (dependence := fit.dependence) is not None:
+    if (spec := fit.spec).lists_components:
         zeros = list(fit.components.index[fit.components == 0])
         return [
-            f"We combined {dependence.counts} in a {dependence.kind} {kind}, taking the estimates "
+            f"We combined {fit.counts} in a {spec.kind} {kind}, taking the estimates "
             "as jointly normal with known sampling variances.",
-            f"The model had {dependence.description}.",
+            f"The model had {spec.description}.",
             f"Its variance components were estimated by {estimator}.",
             *([f"The estimate was 0 for {_joined(zeros)}."] if zeros else []),
         ]
@@ -126,7 +125,7 @@ def _left_out(fit: Analysis) -> list[str]:
         return []
     count = len(fit.studies.left_out)
     named = _joined([f"{label} ({reason})" for label, reason in fit.studies.left_out])
-    one, several = ("study", "studies") if fit.dependence is None else ("effect", "effects")
+    one, several = fit.spec.nouns
     subject = f"One further {one} was" if count == 1 else f"A further {count:,} {several} were"
     return [f"{subject} left out for missing values: {named}."]
 
@@ -138,8 +137,7 @@ def _inference(fit: Analysis, summary: Summary, choices: Choices) -> list[str]:
     if other := other_fit(fit, name):
         basis += f", computed from the {other}"
     if statistic.needs_clusters:
-        model = fit.dependence
-        basis += f", with {model.cluster_name if model else 'each study'} as the cluster"
+        basis += f", with {fit.spec.cluster_name or 'each study'} as the cluster"
     if statistic.simulates:
         basis += f", with {choices.draws:,} draws and seed {choices.seed}"
     sentences = [f"Tests and {percent(summary.level)} confidence intervals were based on {basis}."]
@@ -172,15 +170,13 @@ def _heterogeneity(fit: Analysis, summary: Summary) -> list[str]:
     if summary.heterogeneity.r2 is not None:
         sentences.append("R² is the share by which the moderators lowered the estimate of τ².")
     if predicts_spread(fit, summary.statistic):
-        df = summary.k - len(fit.terms)
-        if fit.dependence is not None:
-            df = max(summary.studies - study_level_columns(fit.dependence, fit.studies.X), 1)
+        df = max(fit.study_df, 1)
         reference = f"Student's t on {counted(df, 'degree')} of freedom"
         if STATISTICS[summary.statistic].takes_tau2_as_known:
             reference = "the normal distribution"
         basis = fit.basis_of(summary.statistic)
         whose = "" if basis.runner is fit.runner else f"the {basis.estimator.title} estimate of "
-        spread = "τ²" if fit.dependence is None else "every variance component"
+        spread = "τ²" if fit.spec.clusters is None else "every variance component"
         sentences.append(
             f"Prediction intervals for a new study's true effect add {whose}{spread} to the "
             f"variance of the fitted mean, use {reference}, and are never narrower than the "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jaxmeta.analysis import display
 from jaxmeta.analysis.display import Block, Table
-from jaxmeta.analysis.prediction import predict
+from jaxmeta.analysis.prediction import predict, spanning
 from jaxmeta.analysis.summary import summary_blocks
 from jaxmeta.data import printed_summaries
 from jaxmeta.errors import InputError
@@ -73,7 +73,7 @@ def _results(results: Results) -> list[str]:
     fit, summary = results.fit, results.summary
     blocks = summary_blocks(summary)
     if fit.is_mean_only and predicts_spread(fit, summary.statistic):
-        found = predict(fit, None, results.choices)
+        found = spanning(predict(fit, None, results.choices))
         scale = fit.studies.scale
         limits = natural(scale, found[["prediction_lower", "prediction_upper"]])
         ranges = [
@@ -103,7 +103,7 @@ def _profiles(results: Results) -> list[str]:
     if results.summary.statistic not in ("plr", "lr"):
         introduction += " The intervals under Results come from another statistic."
     pieces = [markup.blocks(introduction), *_figures(results, "profile")]
-    names = [name for name in fit.component_names if name not in fit.terms]
+    names = [name for name in fit.spec.names if name not in fit.terms]
     return pieces if fit.estimator.involves_beta else pieces + _figures(results, "profile", names)
 
 
@@ -130,12 +130,12 @@ def _study_blocks(results: Results) -> list[Block]:
         **({} if fit.is_mean_only else {"fitted": studies.fitted}),
     }
     columns = {
-        **({} if fit.dependence is None else {fit.dependence.cluster_name: studies.cluster}),
+        **({} if fit.spec.cluster_name is None else {fit.spec.cluster_name: studies.cluster}),
         **printed_summaries(fit.studies.summaries),
         **{name: list(map(display.number, column)) for name, column in numbers.items()},
         "weight": studies.printed_weight,
     }
-    first = "study" if fit.dependence is None else "label"
+    first = "study" if fit.spec.clusters is None else "label"
     table = Table([first, *columns], list(zip(studies.index, *columns.values(), strict=True)))
     source = f"This table rests on the {display.fit_name(fit.estimator)}."
     return [table, source] if results.mixes_fits else [table]

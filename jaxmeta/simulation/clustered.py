@@ -1,24 +1,19 @@
 """Designs with dependent effects. k counts their studies, each of which has several rows."""
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jaxmeta.analysis.dependence.model import Dependence
-from jaxmeta.analysis.dependence.random_term import RandomTerm
-from jaxmeta.analysis.record import Analysis
+from jaxmeta.analysis.dependence.asking import Asked
+from jaxmeta.analysis.specification import keywords
+from jaxmeta.analysis.specification.base import Specification, check_simulable
+from jaxmeta.errors import InputError
 
 MOST_EFFECTS = 5
-
-
-class Clustered(NamedTuple):
-    """The model that is fitted, and the variance that a cell's heterogeneity stands for."""
-
-    model: Dependence
-    weights: Float[np.ndarray, " d"]  # that variance is weights·ψ
 
 
 def studies_of(k: int) -> Int[np.ndarray, " K"]:
@@ -27,21 +22,19 @@ def studies_of(k: int) -> Int[np.ndarray, " K"]:
 
 
 @cache
-def three_levels(k: int) -> Clustered:
-    """The heterogeneity is the variance between studies."""
-    study = studies_of(k)
-    terms = RandomTerm("study", study), RandomTerm("within study", np.arange(len(study)))
-    return Clustered(Dependence(terms, pd.Categorical(study), "study"), np.array([1.0, 0.0]))
+def three_levels(k: int) -> Specification:
+    return clustered_by(studies_of, None, k)
 
 
-def as_fitted(fit: Analysis) -> tuple[Clustered, Float[np.ndarray, " d"]]:
-    """The heterogeneity is the total τ². With it comes ψ for a total of 1, in the fit's shares."""
-    model = fit.dependence
-    assert model is not None
-    weights = model.true_variances(np.eye(len(model.names))).sum(axis=-1)
-    psi = np.asarray(fit.solution.tau2) if fit.tau2 > 0 else (weights > 0).astype(float)
-    return Clustered(model, weights), psi / (weights @ psi)
-
-
-def always(clustered: Clustered, k: Any) -> Clustered:
-    return clustered
+def clustered_by(cluster: Callable[[int], Any], rho: float | None, k: int) -> Specification:
+    """The three-level model for the labels that `cluster` gives to the effects of k studies."""
+    labels = np.asarray(cluster(k))
+    if labels.ndim != 1 or len(pd.unique(labels)) != k:
+        raise InputError(
+            f"cluster({k}) must label each effect with one of {k} studies, as "
+            f"np.repeat(np.arange(k), 3) does, but it returned {labels!r:.60}."
+        )
+    asked = Asked(labels, rho, None, None, None, None)  # type: ignore[arg-type]
+    columns, spec = keywords.for_batch(np.ones(len(labels)), len(labels), asked, None, None)
+    check_simulable(spec.build(columns.y, columns.v, columns.X).largest_block, "A simulation")
+    return spec

@@ -15,9 +15,12 @@ import numpy as np
 from jax import random
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmeta.models.covariance.kinds import Structure
+from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.independent import Independent
+from jaxmeta.inference.estimators import MPL, Estimator
+from jaxmeta.models.model import Model
 from jaxmeta.numerics.arrays import Scalar
-from jaxmeta.simulation.clustered import Clustered, studies_of, three_levels
+from jaxmeta.simulation.clustered import studies_of, three_levels
 
 Vector = Float[Array, " K"]
 
@@ -28,25 +31,35 @@ BASELINE_VARIANCE = 0.1
 WITHIN_VARIANCE = 0.02
 
 
-def independent(k: int) -> None:
-    return None
+def independent(k: int) -> Specification:
+    return Independent()
 
 
 class Design(NamedTuple):
     name: str
-    draw: Callable[..., Any]  # returns (y, v) or (y, v, X)
+    draw: Callable[..., Any]  # returns the model's first columns, such as (y, v) or (y, v, X)
     truth: float | Callable[[dict[str, Any]], float]  # or a function of a cell's columns
     # The rough size of a sampling variance, which centres the histograms behind the medians.
     variance: float
     stream: int = 0  # sets its random numbers apart from the other designs'
     term: int = -1
-    clustered: Callable[[int], Clustered | None] = independent  # at each k
+    spec: Callable[[int], Specification] = independent  # of the model that is fitted, at each k
     factors: tuple[str, ...] = ("effect",)  # of a design that is not the user's
+    component: int | None = None  # the one that the heterogeneity is, if it is not their total
+    fitted: Model | None = None  # for a design that draws only y: the model with the other columns
+    estimator: Estimator = MPL  # what "plr" rests on
+
+    def model(self, k: int, p: int = 1) -> Model:
+        """For k studies. Ones stand in the columns that are drawn."""
+        if self.fitted is not None:
+            return self.fitted
+        spec = self.spec(k)
+        ones = np.ones(k if spec.clusters is None else len(spec.clusters))
+        return spec.build(ones, ones, np.ones((len(ones), p)))
 
     def rows(self, k: int) -> int:
         """The effects of k studies."""
-        clustered = self.clustered(k)
-        return k if clustered is None else clustered.model.effects
+        return len(self.model(k).y)
 
 
 def brockwell_gordon(
@@ -105,29 +118,6 @@ def log_odds(
     return jnp.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d
 
 
-def under_model(
-    mean: Float[np.ndarray, " K"],
-    v: Float[np.ndarray, " K"],
-    X: Float[np.ndarray, "K p"],
-    tested: tuple[Float[np.ndarray, " K"], float],
-    dependent: tuple[Structure, Float[np.ndarray, " d"]] | None,
-    key: PRNGKeyArray,
-    k: int,
-    tau2: Scalar,
-    effect: Any = None,
-) -> tuple[Vector, Float[np.ndarray, " K"], Float[np.ndarray, "K p"]]:
-    """New effects for the studies of a fitted model. `tested` is a column and its coefficient.
-
-    `dependent` is the structure of a model that has one, and its components when τ² is 1.
-    """
-    if effect is not None:
-        mean = mean + (effect - tested[1]) * tested[0]
-    if dependent is None:
-        return _normals(key, k) * jnp.sqrt(tau2 + v) + mean, v, X
-    covariance = dependent[0].at(jnp.asarray(v), tau2 * dependent[1])
-    return covariance.draw(_normals(key, len(v)).astype(tau2.dtype)) + mean, v, X
-
-
 def _normals(key: PRNGKeyArray, k: int) -> Vector:
     return random.normal(key, (k,), jnp.float32)
 
@@ -173,8 +163,9 @@ DESIGNS = {
             BROCKWELL_GORDON_EFFECT,
             0.125,
             stream=5,
-            clustered=three_levels,
+            spec=three_levels,
             factors=("effect", "within"),
+            component=0,
         ),
     )
 }

@@ -4,12 +4,12 @@ import numpy as np
 
 from jaxmeta.analysis.messages import warn
 from jaxmeta.errors import InputError
-from jaxmeta.simulation.arguments import examine_penalty
 from jaxmeta.simulation.generation import Source
 from jaxmeta.simulation.grid import Cell
 from jaxmeta.simulation.kernel import CAUSES
 from jaxmeta.simulation.plan import Plan
 from jaxmeta.simulation.tally import Tally
+from jaxmeta.simulation.vetting import examine_penalty
 
 
 def explain_failures(plan: Plan, totals: dict[Cell, Tally]) -> None:
@@ -28,10 +28,10 @@ def explain_failures(plan: Plan, totals: dict[Cell, Tally]) -> None:
         named = [f"in {here[j]:,}, {CAUSES[j]}" for j in np.flatnonzero(here)]
         named += [f"elsewhere, {CAUSES[j]}" for j in np.flatnonzero((here == 0) & (anywhere > 0))]
         causes = f"Causes: {'; '.join(named)}."
-    if method.estimator.own and not method.is_dependent:
+    if method.estimator.own:
         source = Source(plan.design, cell.k, list(plan.grid.factors), np.float64)
         try:
-            examine_penalty(method.estimator, source, cell, failed=True)
+            examine_penalty(method, source, cell, failed=True)
         except InputError as error:
             causes += f" {error}"
     warn(

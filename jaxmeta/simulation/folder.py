@@ -6,6 +6,8 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,15 @@ import pandas as pd
 
 from jaxmeta.analysis.messages import warn
 from jaxmeta.data import write_csv
+from jaxmeta.data.messages import listed
 from jaxmeta.data.writing import TEMPORARY_SUFFIX, write_atomically
 from jaxmeta.errors import InputError
 from jaxmeta.simulation import identity
 from jaxmeta.simulation.plan import Part, Plan
 from jaxmeta.simulation.tally import Tally, size_of
+from jaxmeta.simulation.worker import Worker
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST, PARTS, TABLE, REPLICATES = "simulation.json", "parts", "table.csv", "replicates"
 # What a part holds in every format.
 ALWAYS_SAVED = {"failures", "covered", "rejected", "tau2_below", "tau2_sums", "tau2_bins"}
@@ -39,6 +43,7 @@ class Folder:
             "versions": identity.versions(),
             "revisions": identity.revisions(plan),
             "settings": settings,
+            "programs": identity.programs_of(plan),
         }
         try:
             if not (self.path / MANIFEST).exists():
@@ -48,10 +53,13 @@ class Folder:
             # The parts keep their size, so a run may resume on other hardware.
             self.part_size: int = saved["part_size"]
             self._check_settings(saved["settings"], settings)
-            if revised := identity.revised_since(saved.get("revisions", {}), plan):
+            revised = identity.revised_since(saved.get("revisions", {}), plan)
+            if saved.get("programs") != fresh["programs"]:
+                self._check_results(saved["settings"]["replicates"], revised)
+            if revised:
                 self._keep_apart(saved, fresh, " and ".join(revised), keeps)
             else:
-                self._resume(saved)
+                self._resume(saved, fresh["programs"])
             (self.path / PARTS).mkdir(exist_ok=True)
         except ConnectionError:  # from the cluster that was asked for the size of a part
             raise
@@ -87,13 +95,27 @@ class Folder:
     def _check_settings(self, saved: dict[str, Any], settings: dict[str, Any]) -> None:
         longest = {"replicates": max(saved["replicates"], settings["replicates"])}
         if changed := identity.differences(saved | longest, settings):
-            raise InputError(
-                f"{self.path} holds a simulation with other settings ({'; '.join(changed)}). "
-                "Use the same settings to resume it, with as many replicates or more, or another "
-                "folder."
-            )
+            raise self._refusal("; ".join(changed))
 
-    def _resume(self, saved: dict[str, Any]) -> None:
+    def _check_results(self, replicates: int, revised: list[str]) -> None:
+        """Compute each cell's first saved part again."""
+        plan, checked = replace(self.plan, replicates=replicates), set()
+        worker = Worker(plan, None, self.part_size, keeps=False)
+        for part in plan.parts(self.part_size):
+            if part.cell not in checked and (saved := self.load(part)):
+                checked.add(part.cell)
+                if changed := identity.other_results(saved, worker(part).tally, plan, revised):
+                    raise self._refusal(
+                        f"for {listed(changed)}, the model, method or penalty gives other values"
+                    )
+
+    def _refusal(self, differences: str) -> InputError:
+        return InputError(
+            f"{self.path} holds a simulation with other settings ({differences}). Use the same "
+            "settings to resume it, with as many replicates or more, or another folder."
+        )
+
+    def _resume(self, saved: dict[str, Any], programs: str | None) -> None:
         then, now = saved.get("versions"), identity.versions()
         if then and then != now:
             warn(
@@ -103,7 +125,10 @@ class Folder:
         if saved["settings"]["replicates"] < self.plan.replicates:
             # A reader of format 1 would take a last part that is still short for a whole one.
             settings = saved["settings"] | {"replicates": self.plan.replicates}
-            self._write(saved | {"format": FORMAT, "settings": settings})
+            self._write(saved | {"format": FORMAT, "settings": settings, "programs": programs})
+        elif saved.get("programs") != programs:
+            with suppress(OSError, InputError):  # a folder that is only read is checked each time
+                self._write(saved | {"programs": programs})
 
     def _keep_apart(
         self, saved: dict[str, Any], fresh: dict[str, Any], revised: str, keeps: bool

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from jaxmeta.errors import InputError
@@ -16,9 +15,9 @@ from jaxmeta.runtime import policy
 from jaxmeta.runtime.compiling import launch, settings
 from jaxmeta.simulation.designs import Design
 from jaxmeta.simulation.grid import Cell
-from jaxmeta.tracing.programs import frozen
+from jaxmeta.tracing.programs import Frozen, frozen
 
-# y and v, then X if the design has one.
+# The model's first columns: y alone, or y and v, and then X if the design has one.
 Drawn = tuple[Float[Array, "..."], ...]
 
 PILOT_REPLICATES = 1024
@@ -42,7 +41,7 @@ def key_for(origin: Origin, stream: int, index: UInt32[Array, ""]) -> PRNGKeyArr
 
 
 def generate(
-    indices: UInt32[Array, " n"], draw: Partial, origin: Origin, values: Float[Array, " m"]
+    indices: UInt32[Array, " n"], draw: Frozen, origin: Origin, values: Float[Array, " m"]
 ) -> Drawn:
     return jax.vmap(lambda index: draw(key_for(origin, DATA, index), values))(indices)
 
@@ -51,20 +50,15 @@ class Source:
     """A design at one K, traced. Its heterogeneity and its factors are run-time numbers."""
 
     def __init__(self, design: Design, k: int, factors: Sequence[str], dtype: Any) -> None:
-        self.design, self.k, self.dtype, self.p = design, k, dtype, 1
-        self.rows = rows = design.rows(k)
+        self.design, self.k, self.dtype = design, k, dtype
+        self.rows, self.p = design.rows(k), design.model(k).p
 
         def draw(key: PRNGKeyArray, values: Array) -> Drawn:
             drawn = design.draw(key, k, values[0], **dict(zip(factors, values[1:], strict=True)))
-            if not isinstance(drawn, tuple | list) or len(drawn) not in (2, 3):
-                raise InputError("A design must return (y, v) or (y, v, X).")
-            y, v, *X = arrays = tuple(jnp.asarray(array, dtype) for array in drawn)
-            if {y.shape, v.shape} != {(rows,)} or any(x.ndim != 2 or len(x) != rows for x in X):
-                raise InputError(
-                    f"For k={k} a design must return y and v of shape ({k},), and any X of shape "
-                    f"({k}, p), not {', '.join(str(array.shape) for array in arrays)}."
-                )
-            self.p = X[0].shape[1] if X else 1
+            if design.fitted is not None:
+                return (drawn[0].astype(dtype),)
+            arrays = _as_columns(drawn, k, self.rows, dtype)
+            self.p = arrays[2].shape[1] if len(arrays) > 2 else 1
             return arrays
 
         try:
@@ -77,6 +71,7 @@ class Source:
                 f"f({', '.join(['key, k, heterogeneity', *factors])}), with jax.numpy and "
                 "jax.random in place of NumPy, and jnp.where in place of if."
             ) from error
+        self.model = design.model(k, self.p)
 
     def chunk(self, seed: int, cell: Cell, indices: UInt32[np.ndarray, " n"]) -> Drawn:
         """These replicates, on the device."""
@@ -99,6 +94,27 @@ class Source:
         return self.sample(0, cell, 0, max(1, min(PILOT_REPLICATES, 2**20 // self.rows)))
 
 
+def with_shared(design: Design, drawn: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    """Some replicates' drawn arrays, and then those that a fit's replicates share."""
+    if (model := design.fitted) is None:
+        return list(drawn)
+    shared = jax.tree.leaves([getattr(model, name) for name in model.columns[1:]])
+    return [*drawn, *(np.broadcast_to(array, (len(drawn[0]), *array.shape)) for array in shared)]
+
+
+def _as_columns(drawn: Any, k: int, rows: int, dtype: Any) -> Drawn:
+    if not isinstance(drawn, tuple | list) or len(drawn) not in (2, 3):
+        raise InputError("A design must return (y, v) or (y, v, X).")
+    y, v, *X = arrays = tuple(jnp.asarray(array, dtype) for array in drawn)
+    if {y.shape, v.shape} != {(rows,)} or any(x.ndim != 2 or len(x) != rows for x in X):
+        raise InputError(
+            f"For k={k} a design must return y and v of shape ({rows},), and any X of shape "
+            f"({rows}, p), not {', '.join(str(array.shape) for array in arrays)}. For several "
+            "effects from a study, give cluster=."
+        )
+    return arrays
+
+
 def checked_source(design: Design, cell: Cell) -> Source:
     """A design is traced once, so any randomness but the key's would be frozen into it."""
     state = pickle.dumps(np.random.get_state())
@@ -106,19 +122,10 @@ def checked_source(design: Design, cell: Cell) -> Source:
         Source(design, cell.k, list(dict(cell.factors)), np.float64) for _ in range(3)
     )
     if state != pickle.dumps(np.random.get_state()) or any(
-        _contents(other.draw) != _contents(first.draw) for other in others
+        other.draw.digest() != first.draw.digest() for other in others
     ):
         raise InputError(
             "The design draws from np.random, or changes in some other way each time that it is "
             f"called, so all replicates would share those numbers. {USE_THE_KEY}"
         )
     return first
-
-
-def _contents(draw: Partial) -> tuple[Any, ...]:
-    program, arrays = draw.args
-    plain = (
-        random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
-        for array in arrays
-    )
-    return program, *(np.asarray(array).tobytes() for array in plain)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmeta.analysis.fit import Fit, analysis_of
+from jaxmeta.analysis.any_fit import SingleFit
+from jaxmeta.analysis.fit import record_of
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import as_numbers
 from jaxmeta.errors import InputError
@@ -45,11 +46,17 @@ class Grid(NamedTuple):
 
 
 def grid_for(design: Any, k: Any, heterogeneity: Any, factors: Any) -> Grid:
-    if isinstance(design, Fit):
-        size = len(analysis_of(design).clusters.categories)
+    if isinstance(design, SingleFit):
+        fit = record_of(design)
+        size = len(fit.clusters.categories)
         if k is not None and np.ravel(k).tolist() != [size]:
             raise InputError(f"A fitted model is resampled at its own k={size}. Leave k out.")
-        k, heterogeneity = size, design.tau2 if heterogeneity is None else heterogeneity
+        if heterogeneity is not None and not fit.spec.names:
+            raise InputError(
+                "heterogeneity is for the built-in models. Set this one's parameters by their "
+                f"names, as in factors={{{fit.terms[-1]!r}: [0.1, 0.2]}}."
+            )
+        k, heterogeneity = size, fit.tau2 if heterogeneity is None else heterogeneity
     if k is None or heterogeneity is None:
         raise InputError("Give k and heterogeneity, such as k=[5, 10], heterogeneity=[0, 0.03].")
     ks = tuple(options.whole_number("k", n, 2, MAX_STUDIES) for n in np.ravel(k).tolist())
@@ -87,3 +94,8 @@ def _each_once(argument: str, values: tuple[Any, ...]) -> tuple[Any, ...]:
     if not values or len(set(values)) < len(values):
         raise InputError(f"{argument} must list one or more values, each once, not {values}.")
     return values
+
+
+def typical(variances: Any) -> float:
+    """A power of two, which rounding error does not change."""
+    return float(2.0 ** np.round(np.log2(np.median(variances))))

@@ -1,26 +1,23 @@
 """The settings that a folder records, to tell whether a later run is the same study.
 
-A user's function is known by what it returns for fixed inputs. Its name would miss a changed
-constant, and its compiled form changes with JAX.
+A user's design is known by what it draws. A user's penalty, method or model is known by its traced
+program, and where that differs, as it may after an upgrade of JAX, by the results that it gives.
 """
 
+import hashlib
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxmeta import __version__
-from jaxmeta.analysis.dependence.own_penalty import for_model
-from jaxmeta.core import penalties
-from jaxmeta.inference.estimators import Likelihood
-from jaxmeta.runtime.binding import for_shape
-from jaxmeta.runtime.compiling import run
-from jaxmeta.runtime.host import run_on_host
 from jaxmeta.simulation.designs import DESIGNS
-from jaxmeta.simulation.generation import Source
+from jaxmeta.simulation.generation import Source, with_shared
+from jaxmeta.simulation.own_method import OWN_TEST
 from jaxmeta.simulation.plan import Plan
-from jaxmeta.simulation.procedures import Procedure
+from jaxmeta.simulation.tally import Tally, size_of
+from jaxmeta.tracing.programs import as_bytes
 
 # Raise a statistic's number, from 1, when its steps change what a replicate gives.
 REVISIONS = {"double-resampling": 2}
@@ -29,7 +26,7 @@ OTHER_DRAWS = (
     "run with one of them."
 )
 # Back ends round single-precision draws differently, and a fit's estimates in the last digits.
-TOLERANCES = {"design_probe": 1e-6, "penalty_probe": 1e-6, "truth": 1e-10, "heterogeneity": 1e-10}
+TOLERANCES = {"design_probe": 1e-6, "truth": 1e-10, "heterogeneity": 1e-10}
 
 
 def settings_of(plan: Plan) -> dict[str, Any]:
@@ -38,7 +35,7 @@ def settings_of(plan: Plan) -> dict[str, Any]:
     return {
         "design": design.name,
         "truth": list(map(plan.truth, plan.cells)) if plan.truth_varies else design.truth,
-        "term": design.term % plan.p,
+        "term": plan.term,
         "k": list(plan.grid.ks),
         "heterogeneity": list(plan.grid.heterogeneities),
         "methods": list(plan.methods),
@@ -57,7 +54,6 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "prediction_coverage": plan.prediction or None,
         "typical_variance": design.variance,
         "design_probe": [] if built_in else _probe_design(plan),
-        "penalty_probe": [x for m in plan.methods.values() for x in _probe_penalty(m, plan)],
     }
 
 
@@ -79,9 +75,9 @@ def _close(saved: Any, current: Any, tolerance: float) -> bool:
 
 
 def _probe_design(plan: Plan) -> list[float]:
-    sources = {k: _source(plan, k) for k in plan.grid.ks}
-    samples = (array for cell in plan.cells for array in sources[cell.k].pilot(cell))
-    return [number for array in samples for number in _digest(array)]
+    sources = {k: Source(plan.design, k, list(plan.grid.factors), np.float64) for k in plan.grid.ks}
+    samples = (with_shared(plan.design, sources[cell.k].pilot(cell)) for cell in plan.cells)
+    return [number for sample in samples for array in sample for number in _digest(1.0 * array)]
 
 
 def _digest(array: Float[np.ndarray, "..."]) -> list[float]:
@@ -92,35 +88,33 @@ def _digest(array: Float[np.ndarray, "..."]) -> list[float]:
     return [float(weights @ part) for part in parts]
 
 
-def _probe_penalty(method: Procedure, plan: Plan) -> list[float]:
-    if not method.estimator.own:
-        return []
-    cell = plan.cells[0]
-    _, v, *X = (array[0] for array in _source(plan, cell.k).pilot(cell))
-    clustered, design = plan.design.clustered(cell.k), X[0] if X else np.ones((len(v), 1))
-    if clustered and method.is_dependent:
-        penalty = for_model(method.estimator, clustered.model, plan.p).on_components
-        psi = plan.design.variance / np.arange(1.0, len(clustered.weights) + 1)
-        points = [(psi * 10.0**power, v, design, np.float64(power)) for power in range(-3, 4)]
-        return np.nan_to_num([run_on_host(penalty, *point) for point in points]).tolist()
-    values = run(
-        _penalty_along,
-        for_shape(method.estimator, len(v), plan.p),
-        np.arange(1.0, plan.p + 1),
-        plan.design.variance * 10.0 ** np.arange(-3, 4),
-        np.nan_to_num(v, nan=plan.design.variance),
-        design,
-        light=True,
-    )
-    return np.nan_to_num(values).tolist()
+def programs_of(plan: Plan) -> str | None:
+    """A digest of the user's functions and of the model that is fitted, if the user gave any."""
+    own = [m for m in plan.methods.values() if m.estimator.own or m.statistic == OWN_TEST]
+    if (
+        not own
+        and plan.design.name in DESIGNS
+        and plan.design.draw is DESIGNS[plan.design.name].draw
+    ):
+        return None
+    digest = hashlib.sha256()
+    for k in plan.grid.ks:
+        trees = plan.design.model(k, plan.p), [plan.traced(method, k) for method in own]
+        leaves, structure = jax.tree.flatten(trees)
+        digest.update(str(structure).encode() + b"".join(map(as_bytes, leaves)))
+    return digest.hexdigest()
 
 
-def _penalty_along(estimator: Likelihood, beta: Array, tau2: Array, v: Array, X: Array) -> Array:
-    return jax.lax.map(lambda each: penalties.evaluate(estimator.penalty, beta, each, v, X), tau2)
-
-
-def _source(plan: Plan, k: int) -> Source:
-    return Source(plan.design, k, list(plan.grid.factors), np.float64)
+def other_results(saved: Tally, now: Tally, plan: Plan, revised: list[str]) -> list[str]:
+    """The methods whose replicates now give other results than a saved part has."""
+    tolerance = np.finfo(plan.dtype).eps ** 0.4 * size_of(saved) ** 0.5
+    names = [name for name in ("failures", "tau2_sums", "error_sums", "covered") if name in saved]
+    return [
+        label
+        for j, (label, method) in enumerate(plan.methods.items())
+        if method.statistic not in revised
+        and not all(np.allclose(saved[n][j], now[n][j], tolerance / 100, tolerance) for n in names)
+    ]
 
 
 def versions() -> dict[str, str]:

@@ -16,17 +16,17 @@ from jax import lax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmeta.inference.dataset import Dataset
-from jaxmeta.inference.estimators import Estimator, Likelihood, Restricted
+from jaxmeta.inference.estimators import Estimator, Likelihood
 from jaxmeta.inference.inversion import invert
 from jaxmeta.inference.question import Hypothesis, Question, Randomness, Test
-from jaxmeta.inference.statistics import STATISTICS
 from jaxmeta.models.contrast import Contrast
-from jaxmeta.models.covariance.kinds import Structure
-from jaxmeta.numerics.least_squares import orthogonalise
+from jaxmeta.models.model import STATIC, Model
+from jaxmeta.models.normal import Normal
+from jaxmeta.runtime.rows import Columns, each_row
 from jaxmeta.simulation import tau2
-from jaxmeta.simulation.generation import OWN_DRAWS, SHARED_DRAWS, Drawn, Origin, key_for
-from jaxmeta.solvers.one_variance.maximum import Solution
+from jaxmeta.simulation.generation import OWN_DRAWS, SHARED_DRAWS, Origin, key_for
+from jaxmeta.simulation.own_method import STATISTICS, OwnMethod
+from jaxmeta.solvers.solution import Null, Solution
 
 # Consecutive replicates that share their normals, for a statistic that allows it.
 BLOCK = 64
@@ -45,20 +45,14 @@ CAUSES = (
 class Chunk(NamedTuple):
     """Replicates, as one estimator is to see them."""
 
-    drawn: Drawn
-    structure: Structure
+    model: Model  # with the columns that they share
+    drawn: Columns
     takes_absent: Any  # whether the estimator can leave a study out
-    weights: Any = None  # with several components, those that give the variance that is measured
+    component: Any = None  # the place of the variance that is measured, if that is not the total
 
     def each(self, function: Callable[..., Any], *args: Any) -> Any:
-        """`function(data, *args)` of each replicate."""
-
-        def one(drawn: Drawn, *args: Any) -> Any:
-            y, v, *given = drawn
-            X = given[0] if given else jnp.ones((len(y), 1), y.dtype)
-            return function(Dataset(y, v, X, self.structure).without_nan(), *args)
-
-        return jax.vmap(one)(self.drawn, *args)
+        """`function(model, *args)` of each replicate."""
+        return each_row(function, self.model, self.drawn, *args)
 
 
 @register_dataclass
@@ -66,10 +60,10 @@ class Chunk(NamedTuple):
 class StatisticSet:
     """Statistics that rest on one fit, and what to find beside their p-values."""
 
-    statistics: tuple[str, ...] = field(metadata={"static": True})
-    draws: int = field(metadata={"static": True})
-    limits: bool = field(metadata={"static": True})
-    tau2_interval: str | None = field(metadata={"static": True})
+    statistics: tuple[str, ...] = field(metadata=STATIC)
+    draws: int = field(metadata=STATIC)
+    limits: bool = field(metadata=STATIC)
+    tau2_interval: str | None = field(metadata=STATIC)
 
 
 class Target(NamedTuple):
@@ -101,31 +95,32 @@ def fit(chunk: Chunk, estimator: Estimator) -> Solution:
 
 def restrict(
     chunk: Chunk, estimator: Likelihood, contrast: Contrast, null: Float[Array, " 1"]
-) -> Restricted:
-    return chunk.each(lambda data: estimator.restricted(data, contrast, null))
+) -> Solution:
+    found = chunk.each(lambda model: estimator(model, Null(contrast, null)))
+    return found._replace(cov=None, peaks=None)  # no statistic reads them
 
 
 def examine(
     chunk: Chunk,
-    estimator: Estimator,
+    estimator: Any,
     fits: Solution | None,
-    restricted: list[Restricted],
-    statistic_set: StatisticSet,
+    restricted: list[Solution],
+    wanted: StatisticSet,
     target: Target,
     indices: UInt32[Array, " n"],
     origin: Origin,
 ) -> list[Findings]:
-    """For each statistic of the statistic_set. A fit that is not given is made here."""
-    fits = fit(chunk, estimator) if fits is None else fits
+    """For each of the statistics. A fit that is not given is made here."""
     held = jax.tree.map(lambda *fits: jnp.stack(fits, axis=1), *restricted) if restricted else None
 
-    def replicate(data: Dataset, fit: Solution, held: Any, key: Any) -> list[Findings]:
-        question = Question(
-            data, target.contrast, estimator, fit, Randomness(key, statistic_set.draws)
-        )
-        return _findings(question, held, statistic_set, target, chunk)
+    def replicate(model: Model, fit: Any, held: Any, key: Any) -> list[Findings]:
+        if fit is None:
+            fit = estimator(model, key) if isinstance(estimator, OwnMethod) else estimator(model)
+        randomness = Randomness(key, wanted.draws)
+        question = Question.of(model, target.contrast, estimator, fit, randomness)
+        return _findings(question, held, wanted, target, chunk)
 
-    if not any(STATISTICS[name].shares_draws for name in statistic_set.statistics):
+    if not any(STATISTICS[name].shares_draws for name in wanted.statistics):
         keys = jax.vmap(lambda index: key_for(origin, OWN_DRAWS, index))(indices)
         return chunk.each(replicate, fits, held, keys)
 
@@ -140,53 +135,50 @@ def examine(
 
 
 def _findings(
-    question: Question,
-    held: Restricted | None,
-    statistic_set: StatisticSet,
-    target: Target,
-    chunk: Chunk,
+    question: Question, held: Solution | None, wanted: StatisticSet, target: Target, chunk: Chunk
 ) -> list[Findings]:
-    data, fit, row = question.data, question.fit, question.contrast.rows[0]
-    statistics = [STATISTICS[name] for name in statistic_set.statistics]
-    tests = [((data.components and s.several) or s.prepare)(question) for s in statistics]
-    variance = fit.tau2 if chunk.weights is None else jnp.sum(chunk.weights * fit.tau2)
+    model, fit = question.model, question.fit
+    kind: Any = type(model) if len(question.contrast.basis) == model.p else Model
+    forms: Any = [STATISTICS[name].form_for(kind) for name in wanted.statistics]
+    tests = [form(question) for form in forms]
+    variance = fit.tau2 if chunk.component is None else fit.psi[chunk.component]
+    df = model.present.sum(dtype=variance.dtype) - model.p
 
-    def pvalues_at(pair: tuple[Array, Restricted | None]) -> list[Array]:
+    def pvalues_at(pair: tuple[Array, Solution | None]) -> list[Array]:
         null, restricted = pair
         known = {} if restricted is None else {question.estimator.name: restricted}
-        hypothesis = Hypothesis(data, question.contrast, null[None], known)
+        hypothesis = Hypothesis(model, question.contrast, null[None], known)
         return [test.at(hypothesis).pvalue for test in tests]
 
     covered = None
-    if statistic_set.tau2_interval:
-        covered = tau2.covers(statistic_set.tau2_interval, question, target.tau2, target.alpha)
-    faults = _faults(data, fit, chunk.takes_absent)
+    if wanted.tau2_interval:
+        covered = tau2.covers(wanted.tau2_interval, question, target.tau2, target.alpha)
+    faults = _faults(model, fit, chunk.takes_absent)
     findings = []
     for test, pvalues in zip(tests, lax.map(pvalues_at, (target.nulls, held)), strict=True):
-        limits: Any = (
-            _limits(question, test, target.alpha) if statistic_set.limits else (None, None)
-        )
+        limits: Any = _limits(question, test, target.alpha) if wanted.limits else (None, None)
         untested = jnp.isnan(pvalues).any()
-        untested |= jnp.isnan(limits[1] - limits[0]) if statistic_set.limits else False
+        untested |= jnp.isnan(limits[1] - limits[0]) if wanted.limits else False
         failure = jnp.int32(0)
         for code, fault in reversed(list(enumerate([*faults, untested], 1))):
             failure = jnp.where(fault, code, failure)
-        se = test.inflation * jnp.sqrt(jnp.sum(row[:, None] * fit.cov * row))
-        numbers = jnp.sum(row * fit.beta), se, variance, pvalues, data.df
+        numbers = question.estimate[0], test.inflation * question.se[0], variance, pvalues, df
         findings.append(Findings(failure, *numbers, limits[0], limits[1], covered))
     return findings
 
 
-def _faults(data: Dataset, fit: Solution, takes_absent: Any) -> list[Bool[Array, ""]]:
+def _faults(model: Model, fit: Solution, takes_absent: Any) -> list[Bool[Array, ""]]:
     """The first five of CAUSES."""
-    failed, present = ~fit.converged, data.present
-    sound = (data.v > 0) & jnp.isfinite(data.y) & jnp.isfinite(data.X).all(axis=1)
-    spans = orthogonalise(data.X, present.astype(data.v.dtype)).spans(data.X)
+    failed, present = ~fit.converged, model.present
+    unsound = collinear = jnp.asarray(False)
+    if isinstance(model, Normal):
+        sound = (model.v > 0) & jnp.isfinite(model.y) & jnp.isfinite(model.X).all(axis=1)
+        unsound, collinear = (present & ~sound).any(), ~model.has_full_rank()
     return [
-        failed & (present & ~sound).any(),
-        failed & (data.df < 1),
+        failed & unsound,
+        failed & (present.sum() <= model.p),
         ~takes_absent & ~present.all(),
-        failed & ~spans,
+        failed & collinear,
         failed,
     ]
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from jaxmeta.inference.statistics import STATISTICS
+from jaxmeta.models.contrast import Contrast, contrast_of
 from jaxmeta.runtime import policy
+from jaxmeta.runtime.binding import traced_for
 from jaxmeta.simulation.designs import Design
 from jaxmeta.simulation.grid import Cell, Grid, finite_number
 from jaxmeta.simulation.kernel import BLOCK
 from jaxmeta.simulation.measures import Scales
+from jaxmeta.simulation.own_method import STATISTICS, OwnMethod
 from jaxmeta.simulation.procedures import Procedure
 
 # Roughly how much longer a replicate takes with an interval, with shared draws and with its own.
@@ -58,6 +60,33 @@ class Plan:
                     yield Part(cell, start, min(start + size, self.replicates))
 
     @property
+    def term(self) -> int:
+        """The tested parameter's place in θ."""
+        return self.design.term if self.design.term >= 0 else self.design.term % self.p
+
+    @cached_property
+    def contrast(self) -> Contrast:
+        d = self.design.model(self.grid.ks[0]).d
+        return contrast_of([self.term], self.p if self.term < self.p else self.p + d)
+
+    @cached_property
+    def has_tau2(self) -> bool:
+        return bool(self.design.spec(self.grid.ks[0]).names)
+
+    def labels(self, cell: Cell) -> dict[str, Any]:
+        """The columns that name a cell in the results."""
+        return {n: x for n, x in cell.columns.items() if self.has_tau2 or n != "heterogeneity"}
+
+    def traced(self, method: Procedure, k: int) -> Any:
+        """A method's estimator, as a kernel for k studies takes it."""
+        model: Any = method.model_for(self.design.model(k, self.p))
+        if isinstance(method.estimator, OwnMethod):
+            clusters = self.design.spec(k).clusters
+            codes = None if clusters is None else clusters.codes.astype(int)
+            return method.estimator.traced(model, codes, self.term, self.dtype)
+        return traced_for(method.estimator, model.signature(), len(model.y), self.dtype)
+
+    @property
     def nulls(self) -> tuple[float, ...]:
         return (
             self.null if isinstance(self.null, tuple) else () if self.null is None else (self.null,)
@@ -88,14 +117,13 @@ class Plan:
 
     def chunk(self, k: int, count: int | None = None) -> int:
         """Replicates that this machine's device takes at a time, in parts of up to `count`."""
-        sizes = []
+        sizes, model = [], self.design.model(k)
         for method in self.methods.values():
             kind = "shared" if STATISTICS[method.statistic].shares_draws else "own"
             slowness = (SLOWNESS[kind] if method.draws else 1) * SLOWNESS["limits"] ** self.limits
+            cost = method.estimator.cost(type(method.model_for(model)))
             sizes.append(
-                policy.chunk_replicates(
-                    self.design.rows(k), self.p, method.estimator, count, method.draws, slowness
-                )
+                policy.chunk_replicates(len(model.y), self.p, cost, count, method.draws, slowness)
             )
         return max(BLOCK, min(sizes))
 

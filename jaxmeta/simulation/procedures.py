@@ -4,63 +4,86 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxmeta.analysis.dependence.applicable import (
-    check_estimator,
-    one_variance_only,
-    statistic_after,
-)
-from jaxmeta.analysis.dependence.model import Dependence
+from jaxmeta.analysis.applicable import check_estimator, form_of, require
 from jaxmeta.analysis.inputs import options
-from jaxmeta.core.penalties import Penalty
+from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.independent import Independent
+from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
-from jaxmeta.inference.estimators import ESTIMATORS, Estimator
+from jaxmeta.inference.estimators import ESTIMATORS, MPL, Estimator
 from jaxmeta.inference.methods import METHODS
 from jaxmeta.inference.statistics import STATISTICS
+from jaxmeta.models.model import Model
+from jaxmeta.models.normal import Normal
+from jaxmeta.models.penalties.signature import PenaltyFunction
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.simulation.designs import Design
+from jaxmeta.simulation.own_method import OWN_TEST, OwnMethod, is_own_method
 
-Method = str | Penalty | tuple[str | Penalty, str]
-Methods = str | Penalty | Sequence[Method] | Mapping[str, Method]
+Method = str | PenaltyFunction | tuple[str | PenaltyFunction, str]
+Methods = str | PenaltyFunction | Sequence[Method] | Mapping[str, Method]
 
-# Before a method's name, this fits dependent effects as if they were not.
+# Before a method's name, this fits the effects as independent with one variance.
 INDEPENDENT = "independent "
 
 
 class Procedure(NamedTuple):
-    estimator: Estimator
+    estimator: Any  # an `Estimator` or an `OwnMethod`
     statistic: str
-    draws: int
+    draws: int = 0
     takes_absent: bool = True
-    is_dependent: bool = False  # it fits the design's model of dependence
+    as_independent: bool = False  # it does not fit the design's own model
+
+    @property
+    def fit(self) -> tuple[str, bool]:
+        """Equal for the methods that share a fit."""
+        return self.estimator.name, self.as_independent
+
+    def model_for(self, model: Any) -> Model:
+        """What it fits, given the design's model."""
+        if self.as_independent:
+            return RandomEffects(model.y, model.v, model.X, model.clusters)
+        return model
 
 
 def procedures_for(
-    methods: Methods, draws: int | None, alpha: float, model: Dependence | None = None
+    methods: Methods, draws: int | None, alpha: float, design: Design, k: int, p: int
 ) -> dict[str, Procedure]:
+    spec, model = design.spec(k), design.model(k, p)
+    procedures, labels = {}, dict[int, str]()
+    for label, method in _labelled(methods).items():
+        if callable(method) and is_own_method(method, model):
+            require(type(model), Normal, f"The method {label!r}", "Give a penalty in its place.")
+            procedures[label] = Procedure(OwnMethod(f"method:{label}", method), OWN_TEST)
+            continue
+        as_independent = _ignores_clusters(method)
+        _, fit, statistic = _parse(method, spec)
+        if callable(fit):
+            first = labels.setdefault(id(fit), label)  # so that further statistics share a fit
+            # The prefix keeps a penalty that is named "ml" from sharing the built-in's fit.
+            name = f"penalty:{first if _is_pair(method) else label}"
+            estimator = replace(options.estimator_for("mpl", fit), name=name)
+        else:
+            estimator = design.estimator if ESTIMATORS[fit] is MPL else ESTIMATORS[fit]
+        procedure = _procedure(estimator, statistic, draws, alpha)
+        _check_against(design, k, procedure, label, as_independent)
+        procedures[label] = procedure._replace(as_independent=as_independent)
+    return procedures
+
+
+def _labelled(methods: Methods) -> dict[str, Method]:
     if not isinstance(methods, Mapping):
-        listed = [methods] if isinstance(methods, str) or callable(methods) else list(methods)
-        names = [_parse(method)[0] for method in listed]
+        given = [methods] if isinstance(methods, str) or callable(methods) else list(methods)
+        names = [_parse(method, Independent())[0] for method in given]
         if len(set(names)) < len(names):
             raise InputError(
                 f"methods has a name twice: {', '.join(names)}. Name them with a dict, as in "
                 "methods={'weak': f, 'strong': g}."
             )
-        methods = dict(zip(names, listed, strict=True))
+        methods = dict(zip(names, given, strict=True))
     if not methods:
         raise InputError("methods is empty. Name at least one, such as 'plr'.")
-    procedures, labels = {}, dict[int, str]()
-    for label, method in methods.items():
-        is_dependent = model is not None and not _ignores_clusters(method)
-        _, fit, statistic = _parse(method, is_dependent)
-        if callable(fit):
-            first = labels.setdefault(id(fit), str(label))  # so that further statistics share a fit
-            # The prefix keeps a penalty that is named "ml" from sharing the built-in's fit.
-            name = f"penalty:{first if _is_pair(method) else label}"
-            estimator = replace(options.estimator_for("mpl", fit), name=name)
-        else:
-            estimator = ESTIMATORS[fit]
-        procedure = _procedure(estimator, statistic, draws, alpha)
-        _check_against(model, procedure, str(label), is_dependent)
-        procedures[str(label)] = procedure._replace(is_dependent=is_dependent)
-    return procedures
+    return {str(label): method for label, method in methods.items()}
 
 
 def name_of(function: Any) -> str:
@@ -75,10 +98,10 @@ def _ignores_clusters(method: Any) -> bool:
     return isinstance(method, str) and method.startswith(INDEPENDENT)
 
 
-def _parse(method: Any, is_dependent: bool = False) -> tuple[str, Any, str]:
+def _parse(method: Any, spec: Specification) -> tuple[str, Any, str]:
     """Its label, its estimator's name or its penalty, and its statistic."""
     if _ignores_clusters(method):
-        label, fit, statistic = _parse(method.removeprefix(INDEPENDENT))
+        label, fit, statistic = _parse(method.removeprefix(INDEPENDENT), Independent())
         return INDEPENDENT + label, fit, statistic
     if isinstance(method, str) and "+" in method:
         method = tuple(part.strip() for part in method.split("+", 1))
@@ -94,25 +117,32 @@ def _parse(method: Any, is_dependent: bool = False) -> tuple[str, Any, str]:
         raise InputError(
             f"{error} Or join an estimator and a statistic, as in 'pm+knapp-hartung'."
         ) from None
-    return name, METHODS[name].estimator_for(is_dependent), METHODS[name].statistic
+    return name, spec.estimator_name(name, METHODS[name].estimator), METHODS[name].statistic
 
 
 def _check_against(
-    model: Dependence | None, method: Procedure, label: str, is_dependent: bool
+    design: Design, k: int, method: Procedure, label: str, as_independent: bool
 ) -> None:
-    name, statistic = method.statistic, STATISTICS[method.statistic]
-    if model is None and statistic.needs_clusters:
+    spec, name, subject = design.spec(k), method.statistic, f"The method {label!r}"
+    model, statistic = spec.model_type, STATISTICS[name]
+    if statistic.needs_clusters and spec.clusters is None:
         raise InputError(f"The statistic {name!r} needs clusters, and this design has none.")
-    if model is None or not is_dependent:
+    tests_component = design.term >= design.model(k).p and design.fitted is not None
+    if as_independent:
+        require(model, Normal, subject, f"Drop {INDEPENDENT!r} from its name.")
+        if tests_component:
+            raise InputError(f"{subject} has no scale coefficient to test.")
         return
-    if not (method.estimator.takes_components and statistic.several):
-        raise one_variance_only(
-            f"The method {label!r}",
-            "For this design there are plr, lr, wald, robust and calibrated. To ignore its "
-            f"clusters, write {INDEPENDENT!r} before a method's name.",
-        )
-    check_estimator(method.estimator)
-    statistic_after(model, name, statistic)
+    usable = [other for other, each in STATISTICS.items() if each.form_for(model)]
+    instead = f"For this design there are {listed(usable, show=str)}."
+    if issubclass(model, Normal):
+        instead += f" To fit one variance alone, write {INDEPENDENT!r} before a method's name."
+    require(model, method.estimator.needs, subject, instead)
+    require(
+        model, Model if statistic.form_for(model) else next(iter(statistic.forms)), subject, instead
+    )
+    check_estimator(method.estimator, spec)
+    form_of(name, spec, tests_component)
 
 
 def _procedure(estimator: Estimator, name: str, draws: int | None, alpha: float) -> Procedure:

@@ -38,13 +38,13 @@ class Replicates:
         causes, frames = np.array(["", *CAUSES]), []
         for place, null in enumerate(self.plan.null_columns, 1):
             for name, found in zip(self.plan.methods, findings, strict=True):
-                given = {**part.cell.columns, **null, "method": name}
+                given = {**self.plan.labels(part.cell), **null, "method": name}
                 labels = {n: np.full(part.stop - part.start, value) for n, value in given.items()}
                 columns: dict[str, Any] = {
                     "replicate": np.arange(part.start, part.stop),
                     "estimate": found.estimate,
                     "se": found.se,
-                    "tau2": found.tau2,
+                    "tau2": found.tau2 if self.plan.has_tau2 else None,
                     "pvalue": found.pvalues[:, 0],
                     "null_pvalue": found.pvalues[:, place] if self.plan.nulls else None,
                     "lower": found.lower,

@@ -10,32 +10,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmeta.analysis.fit import Fit, analysis_of
+from jaxmeta.analysis.any_fit import SingleFit
 from jaxmeta.analysis.inputs import options
 from jaxmeta.data.writing import TEMPORARY_SUFFIX, destination
 from jaxmeta.errors import InputError
+from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.runtime.compiling import refuse_if_forked
 from jaxmeta.simulation import arguments, runner, tau2
 from jaxmeta.simulation.cluster import Cluster
 from jaxmeta.simulation.failures import explain_failures
 from jaxmeta.simulation.folder import REPLICATES, Folder
-from jaxmeta.simulation.generation import Source
+from jaxmeta.simulation.generation import Source, with_shared
 from jaxmeta.simulation.grid import finite_number, grid_for, numbers
 from jaxmeta.simulation.kernel import BLOCK
+from jaxmeta.simulation.own_method import OWN_TEST
 from jaxmeta.simulation.plan import Plan
 from jaxmeta.simulation.procedures import Methods, Procedure, procedures_for
 from jaxmeta.simulation.replicates import Replicates
 from jaxmeta.simulation.table import tabulate
+from jaxmeta.simulation.vetting import vetted
 from jaxmeta.simulation.worker import Worker
 
-DEFAULT_METHODS, DEFAULT_FOR_CLUSTERS = ("plr", "dl"), ("plr", "wald")
+DEFAULT_METHODS, DEFAULT_FOR_OTHER_MODELS = ("plr", "dl"), ("plr", "wald")
 MAX_REPLICATES = 2**31
 MAX_CHUNK = 2**22
 DTYPES = {"float64": np.float64, "float32": np.float32}
 
 
 def simulate(
-    design: str | Fit | Callable[..., Any],
+    design: str | SingleFit | Callable[..., Any],
     k: int | Sequence[int] | None = None,
     heterogeneity: float | Sequence[float] | None = None,
     methods: Methods = DEFAULT_METHODS,
@@ -58,19 +61,25 @@ def simulate(
     prediction_coverage: bool = False,
     return_replicates: bool = False,
     parquet: str | os.PathLike[str] | None = None,
+    cluster: Callable[[int], Any] | None = None,
+    rho: float | None = None,
 ) -> Any:
     """Run a simulation study. The table has a row for each cell and method.
 
     Args:
         design: "brockwell-gordon", "smd", "log-odds-moderate", "log-odds-large" or
-            "three-level"; a `Fit` to draw from; or a JAX function `f(key, k, heterogeneity)` that
-            returns (y, v) or (y, v, X).
+            "three-level"; a `Fit` or a `ModelFit` to draw from; or a JAX function
+            `f(key, k, heterogeneity)` that returns (y, v) or (y, v, X).
+        cluster, rho: for such a function with several effects from a study: a function of k that
+            labels each effect with its study, and the correlation of their sampling errors.
         k, heterogeneity: the numbers of studies and the between-study variances, fully crossed.
         factors: further keywords of the design and their values, crossed with those two. The
             built-in designs and a `Fit` take "effect", the true value of the tested coefficient,
-            and "three-level" also "within", the variance within studies.
+            a fit also its coefficients' names, and "three-level" "within", the variance there.
         methods: names of methods; an estimator with a statistic, as "pm+knapp-hartung" or a pair;
-            and penalties of your own, which are tested by their ratio. A dict gives each a label.
+            penalties of your own, which are tested by their ratio; and methods of your own,
+            `f(y, v, X)`, which return an estimate, its standard error and a p-value. A dict gives
+            each a label.
         level: of the intervals.
         null: adds `power`, the rate at which the methods reject this value. A list gives a row
             for each.
@@ -81,7 +90,7 @@ def simulate(
         prediction_coverage: adds that of the prediction interval, if true effects are normal.
         return_replicates: return the table and a DataFrame with each method's every replicate.
         parquet: a file to stream those replicates to.
-        term: the tested coefficient; the last by default.
+        term: the tested coefficient; the last by default, or a `ModelFit`'s first.
         draws: for each replicate of a method that simulates.
         output: a folder in which finished work is saved, and from which a run resumes, or goes on
             to more replicates.
@@ -97,15 +106,22 @@ def simulate(
     refuse_if_forked()
     grid = grid_for(design, k, heterogeneity, factors)
     alpha = options.alpha_for(level)
-    chosen, p = arguments.design_for(design, truth, term, grid)
-    if clustered := chosen.clustered(min(grid.ks)):
-        methods = DEFAULT_FOR_CLUSTERS if methods is DEFAULT_METHODS else methods
+    chosen, p = arguments.design_for(design, truth, term, grid, cluster, rho)
+    if chosen.spec(min(grid.ks)).model_type is not RandomEffects:
+        methods = DEFAULT_FOR_OTHER_MODELS if methods is DEFAULT_METHODS else methods
         if tau2_coverage or prediction_coverage or _dtype(dtype) != np.float64:
             raise InputError(
                 "tau2_coverage, prediction_coverage and float32 apply only to independent effects "
                 "with one variance. Leave them out for this design."
             )
-    procedures = procedures_for(methods, draws, alpha, clustered.model if clustered else None)
+    procedures = procedures_for(methods, draws, alpha, chosen, min(grid.ks), p)
+    if (tau2_coverage or prediction_coverage) and OWN_TEST in (
+        m.statistic for m in procedures.values()
+    ):
+        raise InputError(
+            "tau2_coverage and prediction_coverage need an estimate of tau2, which a method of "
+            "your own does not give. Leave them out."
+        )
     if prediction_coverage and p > 1:
         raise InputError(
             "prediction_coverage is for a mean effect, and this design has moderators, at whose "
@@ -125,7 +141,7 @@ def simulate(
         dtype=_dtype(dtype),
         tau2_interval=_tau2_interval(tau2_coverage, procedures),
         prediction=bool(prediction_coverage),
-        methods=arguments.vetted(procedures, chosen, grid),
+        methods=vetted(procedures, chosen, grid),
     )
     for cell in plan.cells:  # a truth that is no number is refused before any work
         plan.truth(cell)
@@ -133,12 +149,12 @@ def simulate(
         chunk_size = (
             -(-options.whole_number("chunk_size", chunk_size, 1, MAX_CHUNK) // BLOCK) * BLOCK
         )
-    cluster = None if client is None else Cluster(client)
+    workers = None if client is None else Cluster(client)
     target = None if parquet is None else destination(parquet)
     keeps = bool(return_replicates or target)
 
     def part_size() -> int:
-        return cluster.ask(plan.part_size, chunk_size) if cluster else plan.part_size(chunk_size)
+        return workers.ask(plan.part_size, chunk_size) if workers else plan.part_size(chunk_size)
 
     folder = None if output is None else Folder(output, plan, part_size, keeps)
     worker = Worker(plan, chunk_size, folder.part_size if folder else part_size(), keeps)
@@ -148,7 +164,7 @@ def simulate(
             scratch = TemporaryDirectory(TEMPORARY_SUFFIX, dir=target.parent if target else None)
             home = Path(stack.enter_context(scratch))
             kept = Replicates(folder.path / REPLICATES if folder else home, plan, worker.part_size)
-        totals = runner.run(worker, folder, kept, cluster, progress)
+        totals = runner.run(worker, folder, kept, workers, progress)
         table = tabulate(plan, totals)
         if folder:
             folder.save_table(table)
@@ -159,7 +175,7 @@ def simulate(
 
 
 def simulated_data(
-    design: str | Fit | Callable[..., Any],
+    design: str | SingleFit | Callable[..., Any],
     k: int | None = None,
     heterogeneity: float | None = None,
     replicate: int = 0,
@@ -167,6 +183,7 @@ def simulated_data(
     *,
     factors: Mapping[str, float] | None = None,
     dtype: Any = "float64",
+    cluster: Callable[[int], Any] | None = None,
 ) -> pd.DataFrame:
     """The data behind one replicate of `simulate`: `y`, `v`, any columns of X and any `cluster`.
 
@@ -183,13 +200,16 @@ def simulated_data(
             "A replicate lies in one cell: give k, heterogeneity and each factor once."
         )
     (cell,), index = grid.cells, options.whole_number("replicate", replicate, 0, MAX_REPLICATES - 1)
-    chosen, p = arguments.design_for(design, 0.0 if callable(design) else None, None, grid)
+    chosen, p = arguments.design_for(design, 0.0 if callable(design) else None, None, grid, cluster)
     source = Source(chosen, cell.k, list(grid.factors), _dtype(dtype))
-    y, v, *X = (array[0] for array in source.sample(int(options.check_seed(seed)), cell, index, 1))
-    terms = analysis_of(design).terms if isinstance(design, Fit) else [f"x{j}" for j in range(p)]
-    table = pd.DataFrame(np.column_stack([y, v, *X]), columns=["y", "v", *(terms if X else [])])
-    clustered = chosen.clustered(cell.k)
-    return table.assign(cluster=np.asarray(clustered.model.clusters)) if clustered else table
+    drawn = source.sample(int(options.check_seed(seed)), cell, index, 1)
+    arrays, spec = [array[0] for array in with_shared(chosen, drawn)], chosen.spec(cell.k)
+    terms = design.terms if isinstance(design, SingleFit) else [f"x{j}" for j in range(p)]
+    columns = np.column_stack([array.reshape(len(array), -1) for array in arrays])
+    table = pd.DataFrame(
+        columns, columns=spec.column_names(source.model, terms)[: columns.shape[1]]
+    )
+    return table if spec.clusters is None else table.assign(cluster=np.asarray(spec.clusters))
 
 
 def _dtype(given: Any) -> Any:

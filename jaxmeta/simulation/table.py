@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxmeta.simulation import tau2
 from jaxmeta.simulation.grid import Cell
+from jaxmeta.simulation.own_method import OWN_TEST
 from jaxmeta.simulation.plan import Plan
 from jaxmeta.simulation.tally import Estimate, Tally, mean, median, root_mean, share
 
@@ -19,8 +20,14 @@ def tabulate(plan: Plan, totals: dict[Cell, Tally]) -> pd.DataFrame:
         for place, null in enumerate(plan.null_columns):
             for position, (name, method) in enumerate(plan.methods.items()):
                 tally = {n: np.asarray(array[position], float) for n, array in totals[cell].items()}
-                row = {"design": plan.design.name, **cell.columns, **null, "method": name}
+                row = {"design": plan.design.name, **plan.labels(cell), **null, "method": name}
                 row |= _figures(plan, cell, tally, place)
+                if method.statistic == OWN_TEST:  # it gives no estimate of τ²
+                    row |= {
+                        name: np.nan
+                        for name in row
+                        if name.startswith("tau2_") and name not in plan.grid.factors
+                    }
                 row |= {"estimator": method.estimator.name, "statistic": method.statistic}
                 rows.append(row | ({"truth": plan.truth(cell)} if plan.truth_varies else {}))
     table = pd.DataFrame(rows)
@@ -49,7 +56,8 @@ def _estimates(plan: Plan, cell: Cell, tally: Tally, null: int) -> dict[str, Est
             (np.inf, np.inf) if unbounded else mean(widths, squares, n, scales.width)
         )
         found["width_median"] = median(tally["width_bins"], scales.width)
-    found |= tau2.columns(tally, n, cell.heterogeneity, scales.tau2)
+    if plan.has_tau2:
+        found |= tau2.columns(tally, n, cell.heterogeneity, scales.tau2)
     found |= dict(zip(OF_THE_COEFFICIENT, _of_the_coefficient(tally, n, scales.se), strict=True))
     if plan.prediction:
         held, squares = tally["prediction_sums"]

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmeta.inference.components import component_ratio
 from jaxmeta.inference.distributions import chi2_tail
-from jaxmeta.inference.heterogeneity import tau2_ratio
 from jaxmeta.inference.question import Question
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.simulation.tally import (
@@ -25,11 +26,11 @@ INTERVALS = ("q-profile", "profile")
 
 def covers(interval: str, question: Question, truth: Scalar, alpha: Scalar) -> Bool[Array, ""]:
     """Whether the interval of `Fit.heterogeneity` holds the truth, from the test there."""
-    data = question.data
+    model = question.model
     if interval == "profile":
-        ratio = tiled(tau2_ratio)(data, question.likelihood.penalty, question.fit, truth)
+        ratio = tiled(component_ratio)(model, question.likelihood, question.fit, np.int32(0), truth)
         return chi2_tail(ratio, 1) >= alpha
-    tail = chi2_tail(tiled(lambda data, tau2: data.regression(tau2).q)(data, truth), data.df)
+    tail = chi2_tail(tiled(lambda model, tau2: model.regression(tau2).q)(model, truth), model.df)
     # However small Q is, the interval still holds 0.
     return (tail >= alpha / 2) & ((tail <= 1 - alpha / 2) | (truth == 0))
 

@@ -6,21 +6,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxmeta.analysis.dependence.own_penalty import for_model
-from jaxmeta.core import penalties
-from jaxmeta.inference.estimators import MPL, Estimator, Likelihood
-from jaxmeta.inference.statistics import STATISTICS
-from jaxmeta.models.contrast import contrast_of
-from jaxmeta.models.covariance.kinds import Independent
-from jaxmeta.runtime.binding import for_shape
+from jaxmeta.inference.estimators import MPL, Likelihood
+from jaxmeta.models.model import Model
 from jaxmeta.runtime.compiling import launch
 from jaxmeta.simulation import kernel
 from jaxmeta.simulation.generation import Source, origin_of
 from jaxmeta.simulation.kernel import Chunk, Findings, StatisticSet, Target
 from jaxmeta.simulation.measures import measure
+from jaxmeta.simulation.own_method import STATISTICS
 from jaxmeta.simulation.plan import Part, Plan
 from jaxmeta.simulation.tally import Tally, add
 
@@ -33,7 +29,7 @@ class Result(NamedTuple):
 class _Group(NamedTuple):
     """The methods that share a fit."""
 
-    estimator: Estimator
+    estimator: Any
     chunk: Chunk  # with nothing drawn yet
     statistic_sets: dict[StatisticSet, list[str]]  # with the labels of each one's methods
 
@@ -54,15 +50,12 @@ class Worker:
         # Never longer than a part needs, whichever machine chose the size of the parts.
         size = self.chunk_size or plan.chunk(cell.k, min(self.part_size, plan.replicates))
         size = min(size, self.part_size)
-        contrast = contrast_of([plan.design.term % plan.p], plan.p)
         nulls = np.array([plan.truth(cell), *plan.nulls])
-        target, scales, quantiles = jax.tree.map(
-            lambda value: np.asarray(value, plan.dtype),
-            (
-                Target(contrast, nulls, plan.alpha, cell.heterogeneity),
-                plan.scales(cell),
-                _prediction_quantiles(plan, cell.k) if plan.prediction else None,
-            ),
+        target, scales, quantiles = _in_precision(
+            plan.dtype,
+            Target(plan.contrast, nulls, plan.alpha, cell.heterogeneity),
+            plan.scales(cell),
+            _prediction_quantiles(plan, cell.k) if plan.prediction else None,
         )
         total, kept = None, []
         for start in range(part.start, part.stop, size):
@@ -88,7 +81,7 @@ class Worker:
         plan, k = self.plan, part.cell.k
         if k not in self._traced:
             source = Source(plan.design, k, list(plan.grid.factors), plan.dtype)
-            self._traced[k] = source, _groups(plan, k)
+            self._traced[k] = source, _groups(plan, source.model, k)
         source, groups = self._traced[k]
         drawn, origin = (
             source.chunk(plan.seed, part.cell, indices),
@@ -96,7 +89,9 @@ class Worker:
         )
         found: dict[str, Findings] = {}
         for estimator, empty, statistic_sets in groups:
-            chunk = empty._replace(drawn=drawn)
+            chunk = empty._replace(
+                drawn=empty.drawn | dict(zip(empty.model.columns, drawn, strict=False))
+            )
             fits, restricted = None, []
             if estimator.has_likelihood:
                 fits = self._launch(kernel.fit, chunk, estimator)
@@ -113,12 +108,11 @@ class Worker:
         return [found[label] for label in plan.methods]
 
 
-def _groups(plan: Plan, k: int) -> list[_Group]:
+def _groups(plan: Plan, model: Model, k: int) -> list[_Group]:
     by_fit: dict[tuple[str, bool], dict[tuple[int, bool], list[str]]] = {}
     for label, method in plan.methods.items():
         drawing = method.draws, STATISTICS[method.statistic].shares_draws
-        fit = method.estimator.name, method.is_dependent
-        by_fit.setdefault(fit, {}).setdefault(drawing, []).append(label)
+        by_fit.setdefault(method.fit, {}).setdefault(drawing, []).append(label)
     groups = []
     for by_drawing in by_fit.values():
         statistic_sets = {}
@@ -128,30 +122,35 @@ def _groups(plan: Plan, k: int) -> list[_Group]:
             names = tuple(plan.methods[label].statistic for label in labels)
             statistic_sets[StatisticSet(names, draws, plan.limits, plan.tau2_interval)] = labels
         method = plan.methods[labels[0]]
-        clustered, takes_absent = plan.design.clustered(k), np.bool_(method.takes_absent)
-        if clustered and method.is_dependent:
-            estimator: Estimator = for_model(method.estimator, clustered.model, plan.p)
-            chunk = Chunk((), clustered.model.structure, takes_absent, clustered.weights)
-        else:
-            estimator = _anonymous(
-                for_shape(method.estimator, plan.design.rows(k), plan.p, plan.dtype)
-            )
-            clusters = clustered.model.structure.clusters if clustered else None
-            chunk = Chunk((), Independent(clusters), takes_absent)
-        groups.append(_Group(estimator, chunk, statistic_sets))
+        (fitted,) = _in_precision(plan.dtype, method.model_for(model))
+        component = None if method.as_independent else plan.design.component
+        # A lone intercept is compiled in, unless the design draws X.
+        unit = {"X": None} if plan.design.fitted is None else {}
+        chunk = Chunk(
+            fitted, unit, np.bool_(method.takes_absent), jax.tree.map(np.int32, component)
+        )
+        groups.append(_Group(_anonymous(plan.traced(method, k), fitted), chunk, statistic_sets))
     return groups
 
 
-def _anonymous(estimator: Estimator) -> Estimator:
+def _in_precision(dtype: Any, *trees: Any) -> Any:
+    def converted(value: Any) -> Any:
+        return (
+            np.asarray(value, dtype)
+            if jnp.issubdtype(jnp.result_type(value), jnp.floating)
+            else value
+        )
+
+    return jax.tree.map(converted, trees)
+
+
+def _anonymous(estimator: Any, model: Model) -> Any:
     """Without what would set its kernels apart: its name, and which built-in penalty it has."""
     if not isinstance(estimator, Likelihood):
         return estimator
     penalty = estimator.penalty
-    if (included := penalties.INGREDIENTS.get(getattr(penalty, "func", penalty))) is not None:
-        # ML and MPL are the usual pair, and need only the first term.
-        penalty = Partial(
-            penalties.blend, np.array(included if any(included[1:]) else included[:1])
-        )
+    if not estimator.own and isinstance(model, MPL.needs):
+        penalty = penalty.shared()
     return replace(MPL, penalty=penalty, solver=estimator.solver)
 
 

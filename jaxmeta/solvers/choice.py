@@ -24,6 +24,7 @@ class Solver:
     needs: type[Model] = Model
     # For a tuned solver: its own values and slopes, with β profiled out, at coordinates of ψ.
     probe: Callable[..., dict[str, Any]] | None = None
+    has_shortcut: bool = False  # which it takes only in a batch
     takes_beta: bool = False  # a penalty that depends on the coefficients
     cost: int = 64  # in memory for each data set, against that of the cheapest
 
@@ -35,7 +36,14 @@ AUTODIFF = Solver("autodiff", general.maximise, takes_beta=True)
 ALTERNATING = Solver("alternating", alternating.maximise, RandomEffects)
 # A model's default is the first that applies.
 SOLVERS = (
-    Solver("profile", one_variance.maximise, RandomEffects, one_variance.probe, cost=1),
+    Solver(
+        "profile",
+        one_variance.maximise,
+        RandomEffects,
+        one_variance.probe,
+        has_shortcut=True,
+        cost=1,
+    ),
     Solver("profile", components.maximise, Multilevel, components.probe, cost=1),
     AUTODIFF,
     ALTERNATING,

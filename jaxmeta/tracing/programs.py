@@ -100,12 +100,12 @@ class Frozen:
 
     def digest(self) -> str:
         """Of all that it computes, and the same in any process."""
-        values = b"".join(map(_as_bytes, self.arrays))
+        values = b"".join(map(as_bytes, self.arrays))
         return hashlib.sha256(self.program.digest.encode() + values).hexdigest()
 
     def outline(self) -> tuple[Any, ...]:
         """Its operations and numbers, without its shapes."""
-        return _outline(self.program.jaxpr), *map(_as_bytes, self.arrays)
+        return _outline(self.program.jaxpr), *map(as_bytes, self.arrays)
 
 
 @compiled
@@ -205,16 +205,16 @@ def _with_forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _fingerprint(traced: Any) -> tuple[Any, ...]:
-    arrays = (_as_bytes(c) for c in traced.consts if not isinstance(c, jax.core.Tracer))
+    arrays = (as_bytes(c) for c in traced.consts if not isinstance(c, jax.core.Tracer))
     return (str(traced), *_constants(traced.jaxpr), *arrays)
 
 
 def _constants(jaxpr: Any) -> Iterator[bytes]:
     """The constants inside a program, which its text abbreviates or leaves out."""
     for eqn in jaxpr.eqns:
-        yield from (_as_bytes(atom.val) for atom in eqn.invars if isinstance(atom, Literal))
+        yield from (as_bytes(atom.val) for atom in eqn.invars if isinstance(atom, Literal))
         for param in eqn.params.values():
-            yield from map(_as_bytes, getattr(param, "consts", ()))
+            yield from map(as_bytes, getattr(param, "consts", ()))
     for inner_jaxpr in subjaxprs(jaxpr):
         yield from _constants(inner_jaxpr)
 
@@ -223,7 +223,7 @@ def _outline(jaxpr: Any) -> tuple[Any, ...]:
     steps = [
         (
             eqn.primitive.name,
-            *(_as_bytes(atom.val) for atom in eqn.invars if isinstance(atom, Literal)),
+            *(as_bytes(atom.val) for atom in eqn.invars if isinstance(atom, Literal)),
             *(value for value in eqn.params.values() if isinstance(value, int | float)),
         )
         for eqn in jaxpr.eqns
@@ -235,5 +235,5 @@ def _is_key(value: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
 
 
-def _as_bytes(value: Any) -> bytes:
+def as_bytes(value: Any) -> bytes:
     return np.asarray(jax.random.key_data(value) if _is_key(value) else value).tobytes()

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
-from jaxmeta.gradients.dense import Dense
+from jaxmeta.gradients.closed_forms import Dense
 from tests import dense
 
 data = dense.table(5)

@@ -70,6 +70,10 @@ class Specification(ABC):
     def component_title(self, name: str) -> str:
         return name
 
+    def column_names(self, model: Any, terms: Sequence[str]) -> list[str]:
+        """Of the model's data, side by side."""
+        return ["y", "v", *terms, *self.names * model.has_free_components]
+
     def subset(self, rows: Places) -> Self:
         """The same model for some of the rows."""
         return self
@@ -95,6 +99,10 @@ class Specification(ABC):
 
     def check_statistic(self, name: str, statistic: Statistic) -> None:
         """Refuse one that applies to this class of model, but not to this member of it."""
+        return None
+
+    def check_drawable(self, subject: str) -> None:
+        """Refuse if the model has no way to draw data."""
         return None
 
     # Why a fit fails.

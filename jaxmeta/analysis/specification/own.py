@@ -1,6 +1,6 @@
 """A user's model: tracing its functions, and saying why it cannot be fitted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -64,8 +64,20 @@ class OwnParameters(Specification):
         return []
 
     def check_statistic(self, name: str, statistic: Statistic) -> None:
-        if statistic.simulates and self.given.draw is None:
-            raise InputError(f"statistic={name!r} {NEEDS_DRAW}")
+        if statistic.simulates:
+            self.check_drawable(f"statistic={name!r}")
+
+    def check_drawable(self, subject: str) -> None:
+        if self.given.draw is None:
+            raise InputError(f"{subject} {NEEDS_DRAW}")
+
+    def column_names(self, model: OwnModel, terms: Sequence[str]) -> list[str]:
+        arrays = {"y": model.y} | {f"x{j + 1}": x for j, x in enumerate(model.covariates)}
+        return [
+            f"{name}[{j}]" if array.ndim > 1 else name
+            for name, array in arrays.items()
+            for j in range(array[0].size)
+        ]
 
     def fault_in(self, model: OwnModel, terms: tuple[str, ...], least_df: int = 1) -> str | None:
         present = padded(model, len(model.y)).present

@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxmeta.analysis.dependence.new_effects import outcomes_of
 from jaxmeta.analysis.display import fit_name, percent
 from jaxmeta.analysis.fit import Fit, analysis_of
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices
@@ -68,7 +67,7 @@ def bubble(
     simulates = fit.statistic(statistic)[1].simulates
     grid, rows = _grid(fit, name, values, held, SIMULATED_POINTS if simulates else POINTS)
     # Outcomes with their own variances have a prediction band only if the plot says which one.
-    shown, outcomes = {**held, name: grid}, outcomes_of(fit.dependence)
+    shown, outcomes = {**held, name: grid}, fit.spec.variance_moderators
     unsaid = {key: levels[0] for key, levels in outcomes.items() if not match_name(key, shown)}
     choices = Choices(level, statistic, draws=draws, seed=seed)
     found = pd.DataFrame(vars(predictions(fit, rows, choices, shown | unsaid)))

@@ -24,7 +24,7 @@ from jaxmeta.report.drawing.canvas import (
 from jaxmeta.report.drawing.effect_axis import label_axis
 from jaxmeta.report.drawing.forest_rows import Kind, Row, forest_rows
 from jaxmeta.report.drawing.interval_rows import MOST_NAMED_ROWS, IntervalRows, interval_heading
-from jaxmeta.report.drawing.subject import check_result, counts, normal_cutoff
+from jaxmeta.report.drawing.subject import check_result, normal_cutoff
 
 # Without names the rows are too thin to see, so each of the others takes this share of them.
 SUMMARY_SHARE = 0.04
@@ -93,8 +93,8 @@ class Forest:
         self.layout.headings = {y for y, row in enumerate(self.rows) if row.heads}
         self.layout.indents = [row.indent for row in self.rows]
         if not named:
-            order = "effect" if fit.dependence is None else "each study's mean"
-            self.layout.remarks.append(f"{counts(fit)}, sorted by {order}")
+            order = "effect" if fit.spec.clusters is None else "each study's mean"
+            self.layout.remarks.append(f"{fit.counts}, sorted by {order}")
         self.layout.remarks += _sources(fit, choices, groups)
         if numbers and named:
             self._add_columns(choices.level, summaries)

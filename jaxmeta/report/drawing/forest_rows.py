@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmeta.analysis.display import p_clause
 from jaxmeta.analysis.inputs.options import Choices
-from jaxmeta.analysis.prediction import predict
+from jaxmeta.analysis.prediction import predict, spanning
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.subgroups import Subgroups
 from jaxmeta.data.numerals import is_number
@@ -69,10 +69,10 @@ def _studies(
 ) -> list[Row]:
     """Dependent effects stay together, below their study's name."""
     intervals, labels = studies[["effect", "lower", "upper"]].to_numpy(), studies.index.tolist()
-    if fit.dependence is None:
+    if fit.spec.clusters is None:
         return [Row(labels[i], Kind.STUDY, tuple(intervals[i]), i, indent=indent) for i in order]
     clusters = studies.iloc[order].assign(place=order).groupby("cluster", sort=False)
-    rows, name, effects = [], fit.dependence.cluster_name, _effect_names(fit)
+    rows, name, effects = [], fit.spec.cluster_name, _effect_names(fit)
     for cluster, own in clusters if named else sorted(clusters, key=lambda c: c[1].effect.mean()):
         if named:
             heading = f"{name} {cluster}" if is_number(cluster) else cluster
@@ -84,11 +84,7 @@ def _studies(
 
 def _effect_names(fit: Analysis) -> list[str]:
     """Its outcome if it has one, or else its label, without what the heading already says."""
-    assert fit.dependence is not None
-    for term in fit.dependence.terms:
-        if term.inner is not None:
-            return list(term.inner)
-    return [
+    return fit.spec.row_names or [
         f"Effect {repeat[1] or 1}"
         if (repeat := re.fullmatch(rf"{re.escape(study)}(?: #(\d+))?", label))
         else label
@@ -99,11 +95,11 @@ def _effect_names(fit: Analysis) -> list[str]:
 def _overall(fit: Analysis, choices: Choices, after_a_gap: bool) -> list[Row]:
     if not fit.is_mean_only:
         return []
-    found, mean = predict(fit, None, choices), fit.beta.iloc[0]
+    found, mean = spanning(predict(fit, None, choices)), fit.beta.iloc[0]
     limits = found.lower.iloc[0], found.upper.iloc[0]
     rows = [Row("Mean effect", Kind.MEAN, (mean, *limits), bold=True)]
     if predicts_spread(fit, choices.statistic):
-        for new in found.itertuples():  # one, unless each outcome has its own variance
+        for new in found.itertuples():  # one, unless the variance depends on a moderator
             label = "Prediction interval" if len(found) == 1 else f"Prediction: {new.Index}"
             spread = mean, new.prediction_lower, new.prediction_upper
             rows.append(Row(label, Kind.PREDICTION, spread))

@@ -8,7 +8,6 @@ from jaxmeta.analysis.comparison import compare
 from jaxmeta.analysis.display import method_title
 from jaxmeta.analysis.fit import Fit, analysis_of
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices
-from jaxmeta.analysis.summary import term_scale
 from jaxmeta.data.scales import Scale
 from jaxmeta.errors import InputError
 from jaxmeta.report.drawing.canvas import shortened
@@ -36,7 +35,7 @@ def methods(
         name = one_term(term, fit.terms, fit.factors)
         level = 0.95 if level is None else level
         comparison = compare(fit, None, name, Choices(level, draws=draws, seed=seed))
-        scale, suffix = term_scale(fit), term_suffix(fit, name)
+        scale, suffix = fit.term_scale, term_suffix(fit, name)
     else:
         comparison = _checked(fit_or_comparison, level)
         name = one_term(term, list(comparison.index.unique("term")), {})

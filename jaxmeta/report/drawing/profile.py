@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from jaxmeta.analysis.any_fit import SingleFit
 from jaxmeta.analysis.curves import component_range, is_component
 from jaxmeta.analysis.curves import profile as profile_curve
 from jaxmeta.analysis.display import percent
-from jaxmeta.analysis.fit import Fit, analysis_of
+from jaxmeta.analysis.fit import record_of
 from jaxmeta.analysis.inputs.options import Choices
-from jaxmeta.analysis.record import Analysis
+from jaxmeta.analysis.record import OneFit
 from jaxmeta.analysis.spread import heterogeneity
-from jaxmeta.analysis.summary import term_scale
-from jaxmeta.analysis.testing import intervals
+from jaxmeta.analysis.testing import estimate_and_extent, intervals
 from jaxmeta.data.scales import Scale
 from jaxmeta.inference.estimators import ML, MPL
 from jaxmeta.report.drawing.canvas import (
@@ -38,14 +38,14 @@ PENALTIES = {"mpl": "penalized", "penalty": "user's penalty"}
 
 
 class _Curve(NamedTuple):
-    fit: Analysis
+    fit: OneFit
     estimate: float
     lower: float
     upper: float
 
 
 def profile(
-    fit: Fit | Analysis,
+    fit: SingleFit | OneFit,
     term: str | int | None = None,
     ax: Axes | None = None,
     *,
@@ -54,16 +54,23 @@ def profile(
     """Twice the fall of ℓ and of ℓ* from their maxima along a term or "tau2", with the cut-off.
 
     The values at which a curve is below the cut-off are its confidence set. ℓ* has the fit's own
-    penalty, or that of "mpl" if the fit has none. For dependent effects, a name in
-    `fit.components` takes the place of "tau2".
+    penalty, or that of "mpl" if the fit has none and its model is built in. A name in
+    `fit.components` can take the place of "tau2".
     """
-    fit = analysis_of(fit)
+    fit = record_of(fit)
     cutoff = normal_cutoff(level) ** 2
     is_tau2 = is_component(fit, term)
-    name = str(term) if is_tau2 else one_term(term, fit.terms, fit.factors)
-    scale = Scale(component_title(fit, name)) if is_tau2 else term_scale(fit)
-    penalized = fit if fit.estimator.penalized else fit.by(MPL)
-    curves = [_curve(each, name, is_tau2, level) for each in (penalized, fit.by(ML))]
+    name = (
+        str(term) if is_tau2 or term in fit.parameters else one_term(term, fit.terms, fit.factors)
+    )
+    scale = fit.term_scale
+    if name not in fit.terms:
+        scale = Scale(shortened(fit.spec.component_title(name), 60))
+    penalized = (
+        fit.by(MPL) if not fit.estimator.penalized and isinstance(fit.model, MPL.needs) else fit
+    )
+    fits = [penalized, fit.by(ML)] if penalized.estimator.penalized else [fit]
+    curves = [_curve(each, name, is_tau2, level) for each in fits]
     grid = np.unique(np.concatenate([_grid(curve, name, is_tau2) for curve in curves]))
     heights = [profile_curve(curve.fit, name, grid, Choices()).statistic for curve in curves]
 
@@ -74,7 +81,9 @@ def profile(
     penalty = PENALTIES.get(penalized.estimator.name, f"{penalized.estimator.name} penalty")
     styles = (f"ℓ*, {penalty}", BLUE, "-", "penalized"), ("ℓ", ORANGE, "--", "likelihood")
     entries: dict[str, Artist] = {}
-    for curve, height, (title, colour, dashes, gid) in zip(curves, heights, styles, strict=True):
+    for curve, height, (title, colour, dashes, gid) in zip(
+        curves, heights, styles[-len(curves) :], strict=True
+    ):
         (line,) = ax.plot(grid, height, dashes, color=colour, linewidth=1.8, gid=gid)
         limits = [limit for limit in (curve.lower, curve.upper) if np.isfinite(limit)]
         ax.vlines(limits, 0, cutoff, colour, "dotted", linewidth=1, gid=f"{gid} limits")
@@ -83,21 +92,15 @@ def profile(
     entries[f"{percent(level)} cut-off, {cutoff:.2f}"] = ax.axhline(
         cutoff, color=GREY, linewidth=1, gid="cut-off"
     )
-    knee = max(curves[1].estimate, float(np.median(fit.studies.v)))
-    if is_tau2 and component_range(fit, name)[1] == np.inf and grid[-1] > MOST_EVEN_RANGE * knee:
-        _compress(ax, knee, grid[-1])
+    if is_tau2 and component_range(fit, name)[1] == np.inf:
+        knee = max(curves[-1].estimate, float(np.median(fit.model.v)))
+        if grid[-1] > MOST_EVEN_RANGE * knee:
+            _compress(ax, knee, grid[-1])
     ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 2 * cutoff))
     ax.set_ylabel("Twice the fall from the maximum", fontsize=FONT_SIZE + 1)
-    label_axis(ax.xaxis, scale, "" if is_tau2 else term_suffix(fit, name))
+    label_axis(ax.xaxis, scale, term_suffix(fit, name) if name in fit.terms else "")
     add_legend(ax, entries)
     return ax
-
-
-def component_title(fit: Analysis, name: str) -> str:
-    if fit.dependence is None:
-        return "between-study variance τ²"
-    kind = "variance" if component_range(fit, name)[1] == np.inf else "correlation"
-    return f"{kind}: {shortened(name)}"
 
 
 def _three_digits(value: float) -> str:
@@ -113,24 +116,29 @@ def _compress(ax: Axes, knee: float, end: float) -> None:
     ax.set_xticks([], minor=True)
 
 
-def _curve(fit: Analysis, term: str, is_tau2: bool, level: float) -> _Curve:
+def _curve(fit: OneFit, term: str, is_tau2: bool, level: float) -> _Curve:
     if is_tau2:
         spread = heterogeneity(fit, level, "profile")
         if spread.components is not None:
             return _Curve(fit, *spread.components.loc[term, ["estimate", "lower", "upper"]])
         return _Curve(fit, fit.tau2, float(spread.lower), float(spread.upper))
     limits = intervals(fit, term, Choices(level))
-    return _Curve(fit, fit.beta[term], limits.lower[0], limits.upper[0])
+    return _Curve(
+        fit, estimate_and_extent(fit, fit.positions(term)[0])[0], limits.lower[0], limits.upper[0]
+    )
 
 
 def _grid(curve: _Curve, term: str, is_tau2: bool) -> np.ndarray:
     """Through the estimate and past both limits, densest where the curve bends."""
     fit = curve.fit
-    points = POINTS if fit.dependence is None else COSTLY_POINTS
+    points = COSTLY_POINTS if fit.model.d > 1 else POINTS
     if is_tau2 and (bounds := component_range(fit, term))[1] < np.inf:  # a correlation
         return np.append(np.linspace(*bounds, points), np.nan_to_num(curve.estimate))
-    unit = curve.estimate + fit.studies.v.min() if is_tau2 else fit.se[term]
+    if is_tau2:
+        unit, lower, upper = curve.estimate + fit.model.v.min(), 0.0, np.inf
+    else:
+        unit, lower, upper, _ = estimate_and_extent(fit, fit.positions(term)[0])[1]
     reach = (1 + OVERSHOOT) * (np.array([curve.lower, curve.upper]) - curve.estimate) / unit
     start, end = np.arcsinh(np.where(np.isfinite(reach), reach, 100 * np.sign(reach)))
     grid = curve.estimate + unit * np.sinh(np.append(np.linspace(start, end, points), 0))
-    return np.append(np.maximum(grid, 0), 0) if is_tau2 else grid
+    return np.clip(np.append(grid, 0) if is_tau2 else grid, lower, upper)

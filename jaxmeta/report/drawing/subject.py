@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.messages import some
-from jaxmeta.analysis.record import Analysis
+from jaxmeta.analysis.record import Analysis, OneFit
 from jaxmeta.errors import InputError
 from jaxmeta.report.drawing.canvas import shortened
 
@@ -27,8 +27,8 @@ def one_term(term: str | int | None, terms: Sequence[str], factors: Any) -> str:
     return candidates[0]
 
 
-def term_suffix(fit: Analysis, term: str) -> str:
-    return "" if fit.is_mean_only else f": {shortened(term, 32)}"
+def term_suffix(fit: OneFit, term: str) -> str:
+    return "" if fit.is_mean_only and term in fit.terms else f": {shortened(term, 32)}"
 
 
 def predicts_spread(fit: Analysis, statistic: str | None) -> bool:
@@ -49,8 +49,3 @@ def check_result(fit: Analysis, result: Any, argument: str, level: float | None 
 
 def normal_cutoff(level: float) -> float:
     return -NormalDist().inv_cdf(options.alpha_for(level) / 2)
-
-
-def counts(fit: Analysis) -> str:
-    """Such as "13 studies", or "100 effects from 17 studies"."""
-    return f"{len(fit.studies.y):,} studies" if fit.dependence is None else fit.dependence.counts

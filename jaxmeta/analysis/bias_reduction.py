@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Fitted
-from jaxmeta.core.model import NEEDS_RULE
+from jaxmeta.core.model import BETTER_RULE, NEEDS_RULE
 from jaxmeta.errors import InputError
 from jaxmeta.models.expectations import MAX_RULE_ERROR
 from jaxmeta.models.model import Beta
@@ -21,6 +21,10 @@ from jaxmeta.solvers.adjusted_score import Terms, find_adjusted_root
 from jaxmeta.solvers.solution import Solution
 
 MAX_STEPS = 100
+NO_ROOT = (
+    "No root of the adjusted score was found. The bias-reduced estimate may be infinite, or the "
+    "rule may not suit the model."
+)
 
 
 class BiasReduced(NamedTuple):
@@ -46,11 +50,7 @@ def bias_reduced(fit: Fitted) -> BiasReduced:
     failed = ~(converged & (error <= MAX_RULE_ERROR))
     if failed.any():
         row = np.unravel_index(failed.argmax(), failed.shape)
-        cause = (
-            _inadequate(error[row])
-            if converged[row]
-            else "No root of the adjusted score was found."
-        )
+        cause = _inadequate(error[row]) if converged[row] else NO_ROOT
         if not failed.ndim:
             raise InputError(cause)
         warn(f"The bias-reduced estimate is NaN for {failed.sum():,} rows. Row {row[0]}: {cause}")
@@ -59,9 +59,8 @@ def bias_reduced(fit: Fitted) -> BiasReduced:
 
 def _inadequate(error: float) -> str:
     return (
-        f"The rule is inadequate here (rule_error = {error:.2g}), so the adjustment would be wrong. "
-        "Use more nodes or a wider support, and keep every term of the log-density that involves "
-        "the outcome."
+        f"The rule is inadequate here (rule_error = {error:.2g}), so the adjustment would be "
+        f"wrong. {BETTER_RULE}"
     )
 
 
@@ -79,11 +78,10 @@ def _root(model: OwnModel, estimate: Beta) -> tuple[tuple[Array, Array], Array, 
         return Terms(loglik, score, found.adjustment(), found.information())
 
     start = jnp.where(jnp.isnan(estimate), model.start, estimate)
-    root, (converged, _) = find_adjusted_root(
-        terms_at, start, MAX_STEPS, (model.lower, model.upper)
-    )
+    root, (converged, _) = find_adjusted_root(terms_at, start, MAX_STEPS, model.bounds())
     found = model.derivatives(root)
-    return (root, jnp.sqrt(jnp.diag(inverse(found.information())))), converged, found.rule_error()
+    errors = jnp.sqrt(jnp.diag(inverse(found.information())))
+    return (root, errors), converged, found.rule_error()
 
 
 @compiled

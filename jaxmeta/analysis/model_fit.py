@@ -1,6 +1,8 @@
 """`fit_model` and `fit_model_batch`: estimates, tests and intervals for a model of your own."""
 
+from collections import Counter
 from collections.abc import Mapping
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices
 from jaxmeta.analysis.inputs.own_model import Bounds
 from jaxmeta.analysis.messages import some, warn
 from jaxmeta.analysis.model_summary import ModelSummary, summarise_model
-from jaxmeta.analysis.record import Fitted, OneFit, succeeded
+from jaxmeta.analysis.record import Fitted, OneFit
 from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.analysis.specification.keywords import numbered
 from jaxmeta.errors import InputError
@@ -87,9 +89,8 @@ class ModelBatchFit(ManyFits):
 
     def _alone(self, row: int, labels: tuple[str, ...]) -> ModelFit:
         record = self._record
-        return _fitted(
-            record.runner.rows.row(row), record.spec, record.terms, record.estimator, labels
-        )
+        model = record.runner.rows.row(row)
+        return _fitted(model, record.spec, record.terms, record.estimator, labels)
 
 
 def fit_model(
@@ -118,11 +119,13 @@ def fit_model(
     """
     spec, estimator = own_model.specification(model, start, bounds), own_model.estimator(penalty)
     outcomes, columns = own_model.arrays(y, covariates, batched=False)
-    is_named = isinstance(y, pd.Series | pd.DataFrame) and not y.index.equals(pd.RangeIndex(len(y)))
-    labels = tuple(map(str, y.index)) if is_named else numbered(len(outcomes))  # type: ignore[union-attr]
-    return _fitted(
-        spec.build(outcomes, *columns), spec, spec.parameters, estimator, labels, warns=True
-    )
+    labels = numbered(len(outcomes))
+    if isinstance(y, pd.Series | pd.DataFrame) and not y.index.equals(pd.RangeIndex(len(y))):
+        labels = tuple(map(str, y.index))
+    fit = _fitted(spec.build(outcomes, *columns), spec, spec.parameters, estimator, labels)
+    if missing := list((Counter(labels) - Counter(fit._record.labels)).elements()):
+        warn(f"Left out for a missing value: study {some(missing)}.")
+    return fit
 
 
 def _fitted(
@@ -131,15 +134,17 @@ def _fitted(
     names: tuple[str, ...],
     estimator: Estimator,
     labels: tuple[str, ...],
-    warns: bool = False,
 ) -> ModelFit:
+    """The fit of the studies that have no NaN."""
     if fault := spec.fault_in(model, names):
         raise InputError(fault)
     kept = padded(model, len(labels)).present
-    if warns and not kept.all():
-        warn(f"Left out for a missing value: study {some(np.compress(~kept, labels).tolist())}.")
-    runner = succeeded(Single(model.map_columns(lambda column: column[kept]), estimator), spec)
-    return ModelFit(OneFit(runner, spec, names, {}, tuple(np.compress(kept, labels).tolist())))
+    runner = Single(model.map_columns(lambda column: column[kept]), estimator)
+    if not runner.solution.converged:
+        # With the missing studies in place, the message numbers the others as the user does.
+        whole = runner if kept.all() else Single(model, estimator)
+        raise InputError(spec.why_no_maximum(whole.padded, whole.traced))
+    return ModelFit(OneFit(runner, spec, names, {}, tuple(compress(labels, kept))))
 
 
 def fit_model_batch(
@@ -164,10 +169,9 @@ def fit_model_batch(
     spec, estimator = own_model.specification(model, start, bounds), own_model.estimator(penalty)
     outcomes, columns = own_model.arrays(ys, covariates, batched=True)
     first = spec.build(outcomes[0], *columns)
-    runner = Many(Rows(first, {"y": outcomes}), Bound(estimator, first.signature(), len(first.y)))
-    batch = ModelBatchFit(
-        Fitted(runner, spec, spec.parameters, {}),
-        *(ys.axes if isinstance(ys, pd.DataFrame) else ()),
-    )
+    bound = Bound(estimator, first.signature(), len(first.y))
+    record = Fitted(Many(Rows(first, {"y": outcomes}), bound), spec, spec.parameters, {})
+    labels = ys.axes if isinstance(ys, pd.DataFrame) else ()
+    batch = ModelBatchFit(record, *labels)
     batch._report_failures()
     return batch

@@ -24,12 +24,11 @@ def solve(fit: OneFit, data: Sequence[Any], function: PenaltyFunction | None) ->
         raise InputError("solve computes in float64. Call it inside `with jax.enable_x64(True):`.")
     own, layout = jax.tree.flatten([getattr(model, name) for name in model.columns])
     given = [jnp.asarray(new, old.dtype) for new, old in zip(data, own, strict=False)]
-    if len(data) > len(own) or any(
-        new.shape != old.shape for new, old in zip(given, own, strict=False)
-    ):
-        shapes = ", ".join(str(array.shape) for array in own)
+    shapes = [array.shape for array in own]
+    if len(data) > len(own) or [array.shape for array in given] != shapes[: len(given)]:
         raise InputError(
-            f"solve takes arrays with the fit's shapes, {shapes}. For many data sets, vmap it."
+            f"solve takes arrays with the fit's shapes, {', '.join(map(str, shapes))}. "
+            "For many data sets, vmap it."
         )
     columns = jax.tree.unflatten(layout, [*given, *own[len(given) :]])
     model = model.with_columns(**dict(zip(model.columns, columns, strict=True)))

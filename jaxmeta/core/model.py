@@ -22,6 +22,10 @@ NEEDS_RULE = (
     "This needs expectations over a study's outcome. Give the model a rule, as in "
     "Model(log_density, gauss_hermite(...)) or finite_support(...)."
 )
+BETTER_RULE = (
+    "Use more nodes or a wider support, and keep every term of the log-density that involves the "
+    "outcome."
+)
 
 # Run eagerly, nested derivatives would compile hundreds of small operations one by one.
 _compiled = partial(jax.jit, static_argnums=0)
@@ -150,8 +154,7 @@ class Model:
         if not isinstance(error, jax.core.Tracer) and float(error) > MAX_RULE_ERROR:
             warnings.warn(
                 f"The rule is inadequate at this root (rule_error = {float(error):.2g}), so the "
-                "adjustment is wrong and converged is False. Use more nodes or a wider support, "
-                "and keep every term of the log-density that involves the outcome.",
+                f"adjustment is wrong and converged is False. {BETTER_RULE}",
                 AnalysisWarning,
                 stacklevel=2,
             )
@@ -177,9 +180,8 @@ class Model:
         )
         error = jnp.zeros((), theta.dtype)
         if adjusted:
-            error = jnp.where(
-                converged, self.rule_error(*jax.lax.stop_gradient((theta, *columns))), 0
-            )
+            at_root = jax.lax.stop_gradient((theta, *columns))
+            error = jnp.where(converged, self.rule_error(*at_root), 0)
         return ModelSolution(theta, converged & (error <= MAX_RULE_ERROR), steps), error
 
     def _scalar_log_density(self, theta: Array, y: Array, *covariates: Array) -> Float[Array, ""]:

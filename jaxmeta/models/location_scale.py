@@ -12,7 +12,7 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float
 
 from jaxmeta.models.covariance.kinds import Diagonal, diagonal
-from jaxmeta.models.model import Psi, Ranges, Space, holding
+from jaxmeta.models.model import Beta, Psi, Ranges, Space, holding
 from jaxmeta.models.normal import Normal
 from jaxmeta.models.penalties.signature import Penalty
 from jaxmeta.numerics.arrays import Scalar
@@ -25,6 +25,8 @@ STARTS = 12
 LEAN, FARTHEST = 6.0, 60.0
 # A τᵢ² below this share of vᵢ is on its way to 0.
 NEGLIGIBLE = 1e-7
+# The weight that leaves such a study out of a regression on Z, without a loss of rank.
+FAINT = 1e-12
 
 
 @register_dataclass
@@ -58,16 +60,20 @@ class LocationScale(Normal):
         return psi + change * self._basis(self.Z).project(xp.ones_like(self.v))[0]
 
     def reported(self, psi: Psi) -> Psi:
-        """±∞ for a coefficient that only the studies whose τᵢ² vanishes could determine."""
-        weights = xp.where(self._vanishes(psi), 1e-12, 1.0) * self.present
-        usual, without = (
-            xp.diag(orthogonalise(self.Z, w).covariance()) for w in (self.present, weights)
-        )
-        # The direction of travel is what is left when the other studies' log τ² are held at 0.
-        falling = orthogonalise(self.Z, weights).project(
-            self._vanishes(psi) * (self.Z @ psi - xp.log(self.v.min()))
-        )[0]
-        return xp.where(without > 1e9 * usual, xp.sign(falling) * xp.inf, psi)
+        """±∞ for a coefficient that diverges as some τᵢ² vanish, and NaN if any value would do."""
+        vanishes, basis = self._vanishes(psi), self._surviving_basis(psi)
+        # Two ways for those τᵢ² to fall while the others stay: as they did, and all at one rate.
+        taken = basis.project(vanishes * (self.Z @ psi - xp.log(self.v.min())))[0]
+        even = basis.project(-vanishes.astype(psi.dtype))[0]
+        diverges = xp.sign(taken) * even > 1e-6 * self._steps()
+        limit = xp.where(diverges, xp.copysign(xp.inf, taken), xp.nan)
+        return xp.where(self._is_finite(psi), psi, limit)
+
+    def inverse_curvature(self, penalty: Penalty, beta: Beta, psi: Psi) -> Float[Array, "n n"]:
+        """A coefficient with no finite estimate has 0, as one at a bound does."""
+        finite = xp.concatenate([xp.ones(self.p, bool), self._is_finite(psi)])
+        inverse = super().inverse_curvature(penalty, beta, psi)
+        return xp.where(finite[:, None] & finite, inverse, 0.0)
 
     def can_be_fitted(self) -> Bool[Array, ""]:
         return super().can_be_fitted() & (self.df >= self.d) & self._basis(self.Z).spans(self.Z)
@@ -100,3 +106,13 @@ class LocationScale(Normal):
 
     def _vanishes(self, psi: Psi) -> Bool[Array, " K"]:
         return self.present & (self.variances(psi) < NEGLIGIBLE * self.v)
+
+    def _surviving_basis(self, psi: Psi) -> Basis:
+        """That of Z, with almost no weight on the studies whose τᵢ² vanishes."""
+        weights = xp.where(self._vanishes(psi), FAINT, self.present.astype(psi.dtype))
+        return orthogonalise(self.Z, weights)
+
+    def _is_finite(self, psi: Psi) -> Bool[Array, " d"]:
+        """Whether the studies with a positive τᵢ² determine each coefficient by themselves."""
+        usual, surviving = self._basis(self.Z).covariance(), self._surviving_basis(psi).covariance()
+        return ~(xp.diag(surviving) * FAINT > 1e-3 * xp.diag(usual))

@@ -57,11 +57,16 @@ class OwnModel(Model):
         return jax.vmap(one)(jnp.arange(len(self.y), dtype=jnp.uint32), *self.covariates)
 
     def derivatives(self, beta: Beta) -> expectations.Derivatives:
+        """The observed outcomes only count the studies, since there may be no covariate."""
+
+        def log_density(theta: Theta, y: Array, *row: Array) -> Scalar:
+            return self.log_density(theta, y, *row[1:])
+
         def rule(_: Any, theta: Theta, *row: Array) -> Any:
             assert self.nodes is not None
-            return self.nodes(theta, *row)
+            return self.nodes(theta, *row[1:])
 
-        found = expectations.derivatives(self.log_density, rule, beta, *self.covariates)
+        found = expectations.derivatives(log_density, rule, beta, self.y, *self.covariates)
         return found._replace(weights=self.present[:, None] * found.weights)
 
     def information_and_bias(self, beta: Beta, psi: Psi) -> tuple[Float[Array, "p p"], Theta]:
@@ -84,6 +89,8 @@ class OwnModel(Model):
         return Signature("f(theta, *covariates)", (self.p,), self.rows)
 
     def penalize(self, penalty: Penalty, beta: Beta, psi: Psi) -> Scalar:
+        if not penalty.is_own:  # the built-in ones are for normal models, so this is no penalty
+            return xp.zeros((), beta.dtype)
         return penalty(beta, *self.covariates, present=self.present)
 
     @property
@@ -103,14 +110,16 @@ class OwnModel(Model):
         multiples = xp.asarray(START_MULTIPLES, self.start.dtype)[:, None]
         starts = xp.clip(bound + multiples * (self.start - bound), self.lower, self.upper)
         growth = xp.full_like(self.start, GROWTH)
-        return [Space(self.lower, self.upper, starts, GROWTH * self._sizes(), growth)]
+        return [Space(self.lower, self.upper, starts, GROWTH * self.sizes, growth)]
 
     def bounds(self) -> tuple[Beta, Beta]:
         return self.lower, self.upper
 
     def ranges(self, penalty: Penalty, psi: Psi) -> Ranges:
         infinite = xp.full_like(self.start, xp.inf)
-        return Ranges(self.lower, self.upper, xp.nan * infinite, self._sizes(), infinite)
+        return Ranges(self.lower, self.upper, xp.nan * infinite, self.sizes, infinite)
 
-    def _sizes(self) -> Beta:
-        return xp.where(self.start == 0, 1.0, xp.abs(self.start))
+    @property
+    def sizes(self) -> Beta:
+        """Each parameter's order of magnitude, as the start suggests it."""
+        return abs(self.start) + (self.start == 0)

@@ -59,12 +59,11 @@ def _point_at(terms_at: Callable[[Array], Terms], theta: Float[Array, " d"], box
 
     jacobian, terms = jax.jacfwd(equations, has_aux=True)(theta)
     residual = terms.score + terms.adjustment
-    free = ~(((theta <= box[0]) & (residual < 0)) | ((theta >= box[1]) & (residual > 0)))
+    lower, upper = box
+    free = ~(((theta <= lower) & (residual < 0)) | ((theta >= upper) & (residual > 0)))
     both, identity = free[:, None] & free, jnp.eye(len(theta), dtype=theta.dtype)
-    information, jacobian = (
-        jnp.where(both, terms.information, identity),
-        jnp.where(both, jacobian, -identity),
-    )
+    information = jnp.where(both, terms.information, identity)
+    jacobian = jnp.where(both, jacobian, -identity)
     terms = Terms(terms.loglik, free * terms.score, free * terms.adjustment, information)
     covariance, residual = inverse(terms.information), terms.score + terms.adjustment
     distance = jnp.sqrt(residual @ covariance @ residual)

@@ -1,4 +1,4 @@
-"""The solver for any model: Newton's method on the declared objective, with autodiff derivatives."""
+"""The solver for any model: Newton's method on the declared objective, by autodiff."""
 
 from functools import partial
 from typing import NamedTuple
@@ -61,13 +61,13 @@ class _Declared(NamedTuple):
         return x if coordinates is None else joined(x[:p], coordinates.settled(x[p:]))
 
     def is_near(self, peak: Theta, peaks: Float[Array, "n d"], local: Local) -> Bool[Array, " n"]:
-        return ((peak - peaks) ** 2 * xp.abs(xp.diag(local.curvature)) < NEAR**2).all(axis=1)
+        precisions = xp.abs(xp.diag(local.curvature))
+        return ((peak - peaks) ** 2 * precisions < NEAR**2).all(axis=1)
 
     def is_astray(self, x: Theta) -> Bool[Array, ""]:
-        coordinates = self.space.coordinates
-        return (
-            xp.asarray(False) if coordinates is None else coordinates.is_astray(x[self.model.p :])
-        )
+        if self.space.coordinates is None:
+            return xp.asarray(False)
+        return self.space.coordinates.is_astray(x[self.model.p :])
 
 
 def off_boundary(x: Theta, space: Space) -> Theta:
@@ -78,17 +78,16 @@ def off_boundary(x: Theta, space: Space) -> Theta:
 
 def restriction_for(model: Model, constraint: Constraint) -> Restriction:
     p, dtype = model.p, model.y.dtype
-    free = Restriction(
-        xp.eye(p, dtype=dtype), xp.arange(p, dtype=xp.int32), xp.full(p + model.d, xp.nan, dtype)
-    )
+    none_held = xp.full(p + model.d, xp.nan, dtype)
+    free = Restriction(xp.eye(p, dtype=dtype), xp.arange(p, dtype=xp.int32), none_held)
     if constraint is None:
         return free
     if isinstance(constraint, Held):
-        return free._replace(values=joined(free.values[:p], constraint.values))
+        return free._replace(values=joined(none_held[:p], constraint.values))
     (rows, basis, order), null = constraint
     if len(basis) > p:  # it tests entries of θ, which keep their places
         return free._replace(values=xp.where(rows.any(axis=0), null @ rows, xp.nan))
-    values = xp.concatenate([free.values[: p - len(null)], null, free.values[p:]])
+    values = xp.concatenate([none_held[: p - len(null)], null, none_held[p:]])
     return Restriction(basis, order, values)
 
 
@@ -123,11 +122,14 @@ def search(model: Model, penalty: Penalty, restriction: Restriction) -> Maxima:
 
 
 def maximise(model: Model, penalty: Penalty, constraint: Constraint = None) -> Solution:
-    penalty = penalty.shared() if is_host() and isinstance(penalty, BuiltIn) else penalty
+    """It fails at an infinite estimate, unless the model allows one, and on a flat ridge."""
+    if is_host() and isinstance(penalty, BuiltIn):
+        penalty = penalty.shared()
     solution, is_limit = _maximise(model, penalty, restriction_for(model, constraint))
     if constraint is not None:  # a ratio needs only the supremum
         return solution
-    return solution.unless((is_limit & (not model.allows_limits)) | xp.isnan(solution.cov).any())
+    is_infinite = is_limit & (not model.allows_limits)
+    return solution.unless(is_infinite | xp.isnan(solution.cov).any())
 
 
 @partial(compiled, busy=True)

@@ -54,6 +54,11 @@ class Maxima(NamedTuple):
         slack = xp.finfo(self.heights.dtype).eps ** 0.45
         return self.heights[0] > self.unfinished - slack
 
+    def with_peak(self, peak: Vector, height: Scalar, is_limit: Bool[Array, ""]) -> "Maxima":
+        kept, new = (self.peaks, self.is_limit), (peak, is_limit)
+        (peaks, limits), heights = ranked(kept, self.heights, new, height)
+        return self._replace(peaks=peaks, heights=heights, is_limit=limits)
+
     def padded(self) -> Float[Array, "PEAKS d"]:
         """With the best in the places that are left. NaN if the search failed."""
         peaks = xp.where(self.heights[:, None] > -xp.inf, self.peaks, self.peaks[0])
@@ -95,14 +100,13 @@ def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
         stuck = ~xp.isfinite(height + step.gain) | (search.steps >= MAX_STEPS) | stalled | astray
 
         new_height = xp.where(arrived & ~known & xp.isfinite(height), height, -xp.inf)
-        kept = maxima.peaks, maxima.is_limit
-        (peaks, limits), heights = ranked(kept, maxima.heights, (peak, is_limit), new_height)
+        maxima = maxima.with_peak(peak, new_height, is_limit)
         gave_up = ~(arrived | known) & (height > maxima.unfinished)
         ended = search._replace(
             queue=xp.concatenate([search.queue[1:], nowhere[:1]]),
             step=step._replace(target=search.queue[0]),
             steps=xp.zeros_like(search.steps),
-            maxima=Maxima(peaks, heights, limits, *select(gave_up, (height, peak), maxima[3:])),
+            maxima=select(gave_up, maxima._replace(unfinished=height, stopped_at=peak), maxima),
         )
         return select(arrived | known | stuck, ended, search._replace(step=step))
 

@@ -8,7 +8,7 @@ from tests import oracle
 y, v, X = oracle.regression(0, 13, 2, tau2=0.2)
 
 
-@pytest.mark.parametrize("solver", ["lbfgs", "alternating"])
+@pytest.mark.parametrize("solver", ["autodiff", "lbfgs", "alternating"])
 @pytest.mark.parametrize("scale", [1.0, 0.1])
 def test_other_solvers_reach_the_same_fit(solver, scale):
     fit, best = jm.fit(scale * y, v, X, solver=solver), oracle.maximise(scale * y, v, X)

@@ -45,15 +45,16 @@ def _within(name: str, value: Any, pair: Any) -> tuple[float, float, float]:
         raise InputError(
             f"The bounds of {name} must be (lower, upper), with None for no bound, not {pair!r}."
         )
-    lower, upper = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+    lower = -np.inf if pair[0] is None else pair[0]
+    upper = np.inf if pair[1] is None else pair[1]
     if not lower < upper:
         raise InputError(
             f"The lower bound of {name}, {lower:g}, must be below its upper one, {upper:g}."
         )
     if not lower <= first <= upper:
         raise InputError(
-            f"The start of {name}, {float(first):g}, is outside its bounds, {lower:g} to {upper:g}. "
-            "Start between them."
+            f"The start of {name}, {float(first):g}, is outside its bounds, {lower:g} to "
+            f"{upper:g}. Start between them."
         )
     return float(first), float(lower), float(upper)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmeta import core
 from jaxmeta.analysis.messages import some
 from jaxmeta.analysis.specification.base import Specification
-from jaxmeta.data.messages import listed
+from jaxmeta.data.messages import counted, listed
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Estimator
 from jaxmeta.inference.statistics import Statistic
@@ -29,7 +29,11 @@ NEEDS_DRAW = (
     "needs a way to draw data. Give the model one: Model(log_density, draw=f), where "
     "f(key, theta, *covariates) draws one study's outcome."
 )
+# A parameter that has moved this many times its starting size is on its way to infinity.
+FAR = 1e12
+
 Vector = Float[np.ndarray, " p"]
+Chosen = Bool[np.ndarray, " p"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +48,25 @@ class OwnParameters(Specification):
 
     def build(self, y: Any, *covariates: Any) -> OwnModel:  # type: ignore[override]
         """An outcome of whole numbers is kept as floats, so that NaN can mark a missing one."""
-        outcome, *rows = ((array.shape[1:], array.dtype) for array in (y, *covariates))
-        outcome = (outcome[0], np.dtype(float)) if y.dtype.kind == "f" else outcome
-        shapes = ((len(self.start),), np.dtype(float)), outcome, *rows
+        given = self.given
+        theta = (self.start.shape, np.dtype(float))
+        outcome = (y.shape[1:], np.dtype(float) if y.dtype.kind == "f" else y.dtype)
+        rows = tuple((column.shape[1:], column.dtype) for column in covariates)
 
-        def traced(name: str, is_given: Any = True) -> Frozen | None:
-            return picklable(partial(_trace, self.given, name, shapes)) if is_given else None
+        def traced(name: str) -> Frozen:
+            return picklable(partial(_trace, given, name, (theta, outcome, *rows)))
 
-        functions = (
-            traced("log_density"),
-            traced("rule", self.given.rule),
-            traced("draw", self.given.draw),
+        return OwnModel(
+            y.astype(float),
+            covariates,
+            log_density=traced("log_density"),
+            nodes=None if given.rule is None else traced("rule"),
+            sampler=None if given.draw is None else traced("draw"),
+            start=self.start,  # type: ignore[arg-type]
+            lower=self.lower,  # type: ignore[arg-type]
+            upper=self.upper,  # type: ignore[arg-type]
+            rows=rows,
         )
-        box = self.start, self.lower, self.upper
-        return OwnModel(y.astype(float), covariates, *functions, *box, rows=tuple(rows))  # type: ignore[arg-type]
 
     @property
     def names(self) -> list[str]:
@@ -71,72 +80,80 @@ class OwnParameters(Specification):
         present = padded(model, len(model.y)).present
         if not present.any():
             return "Every study has a missing value."
-        if len(
-            infinite := np.flatnonzero(
-                present & np.isinf(model.y).reshape(len(present), -1).any(axis=1)
-            )
-        ):
-            return f"The outcome of study {some([str(i + 1) for i in infinite])} is infinite."
-        return None
+        infinite = present & np.isinf(model.y).reshape(len(present), -1).any(axis=1)
+        return f"The outcome of study {_numbers(infinite)} is infinite." if infinite.any() else None
 
     def why_no_maximum(self, model: OwnModel, estimator: Estimator) -> str:
-        densities, penalty, slope = run(_at_start, model, estimator.penalty, light=True)
-        at_start = f"at the start, {self._spelled(self.start)}"
-        if len(faulty := np.flatnonzero(~np.isfinite(densities))):
+        if fault := self._fault_at_start(*run(_at_start, model, estimator.penalty, light=True)):
+            return fault
+        theta, local, found, is_limit = run(_where_it_stopped, model, estimator.penalty, light=True)
+        diverging = np.abs(theta - self.start) > FAR * model.sizes
+        if is_limit and not diverging.any():
+            diverging = self._still_moving(theta, local)
+        if diverging.any():
             return (
-                f"The log-density is {_word(densities[faulty[0]])} {at_start}, for study "
-                f"{some([str(i + 1) for i in faulty])}. Check the formula and those data, or start elsewhere."
-            )
-        if not np.isfinite(penalty):
-            return f"The penalty is {_word(penalty)} {at_start}. Check it, or start elsewhere."
-        if not np.isfinite(slope).all():
-            return (
-                f"The derivative in {listed(self._named(~np.isfinite(slope)))} is NaN {at_start}. A "
-                "branch of jnp.where that is not taken must still have a finite derivative."
-            )
-        return self._from_search(*run(_where_it_stopped, model, estimator.penalty, light=True))
-
-    def _from_search(self, theta: Vector, local: Local, found: bool, is_limit: bool) -> str:
-        inside = (theta > self.lower) & (theta < self.upper)
-        where, scales = self._spelled(theta), np.sqrt(np.abs(np.diag(local.curvature)))
-        sizes = np.abs(theta) + np.abs(self.start) + np.finfo(float).tiny
-        has_run = np.abs(theta - self.start) > 1e12 * np.where(
-            self.start == 0, 1, np.abs(self.start)
-        )
-        if is_limit or has_run.any():
-            # The direction that the search was still taking.
-            move = np.linalg.lstsq(
-                local.curvature * np.outer(inside * sizes, inside * sizes),
-                local.slope * inside * sizes,
-            )[0]
-            moving = has_run if has_run.any() else np.abs(move) > 1e-2 * np.abs(move).max()
-            return (
-                f"The estimate of {listed(self._named(moving))} is infinite: the objective keeps "
-                f"rising beyond {where}. Add a bound or a penalty."
+                f"The estimate of {self._named(diverging)} is infinite: the objective keeps rising "
+                f"beyond {self._spelled(theta)}. Add a bound or a penalty."
             )
         if found:
-            scales = np.where(scales > 0, scales, 1.0)
-            scaled = (local.curvature / np.outer(scales, scales))[inside][:, inside]
-            values, vectors = np.linalg.eigh(scaled)
-            flat, involved = vectors[:, values <= max(values[0], 1e-8)], np.zeros(len(theta), bool)
-            involved[inside] = np.abs(flat).max(axis=1) > 1e-3
-            if values[0] < -1e-6:
-                return f"The search stopped at a saddle point, {where}. Start {listed(self._named(involved))} elsewhere."
-            return (
-                f"The data cannot identify {listed(self._named(involved))}: the objective is flat "
-                f"in that direction at {where}. Drop a parameter, or add a penalty."
-            )
+            return self._why_singular(theta, local)
         return (
-            f"No maximum was found: the search stopped at {where}, where the objective still rises. "
-            "Beyond that point the log-density or the penalty is NaN, is unbounded or has a kink. "
-            "Give bounds that keep it finite and smooth."
+            f"No maximum was found: the search stopped at {self._spelled(theta)}, where the "
+            "objective still rises. Beyond that point the log-density or the penalty is NaN, is "
+            "unbounded or has a kink. Give bounds that keep it finite and smooth."
         )
 
-    def _named(self, chosen: Bool[np.ndarray, " p"]) -> list[str]:
-        return np.compress(chosen, self.parameters).tolist()
+    def _fault_at_start(self, densities: np.ndarray, penalty: float, slope: Vector) -> str | None:
+        where, faulty = f"at the start, {self._spelled(self.start)}", ~np.isfinite(densities)
+        if faulty.any():
+            return (
+                f"The log-density is {_word(densities[faulty][0])} {where}, for study "
+                f"{_numbers(faulty)}. Check the formula and those data, or start elsewhere."
+            )
+        if not np.isfinite(penalty):
+            return f"The penalty is {_word(penalty)} {where}. Check it, or start elsewhere."
+        if not np.isfinite(slope).all():
+            return (
+                f"The derivative in {self._named(~np.isfinite(slope))} is not finite {where}. Even "
+                "a branch of jnp.where that is not taken must have a finite derivative."
+            )
+        return None
+
+    def _still_moving(self, theta: Vector, local: Local) -> Chosen:
+        """The parameters that one more Newton step would change, for their size."""
+        sizes = self._is_inside(theta) * (np.abs(theta) + np.abs(self.start))
+        curvature = local.curvature * np.outer(sizes, sizes)
+        move = np.abs(np.linalg.lstsq(curvature, local.slope * sizes)[0])
+        return move > 1e-2 * move.max()
+
+    def _why_singular(self, theta: Vector, local: Local) -> str:
+        """Name the parameters of the directions in which the objective does not curve down."""
+        inside, scales = self._is_inside(theta), np.sqrt(np.abs(np.diag(local.curvature)))
+        scales[scales == 0] = 1.0
+        scaled = local.curvature / np.outer(scales, scales)
+        values, vectors = np.linalg.eigh(scaled[np.ix_(inside, inside)])
+        involved = np.zeros(len(theta), bool)
+        involved[inside] = np.abs(vectors[:, values <= max(values[0], 1e-8)]).max(axis=1) > 1e-3
+        names, where = self._named(involved), self._spelled(theta)
+        if values[0] < -1e-6:
+            return f"The search stopped at a saddle point, {where}. Start {names} elsewhere."
+        return (
+            f"The data cannot identify {names}: the objective is flat in that direction at "
+            f"{where}. Drop a parameter, or add a penalty."
+        )
+
+    def _is_inside(self, theta: Vector) -> Chosen:
+        return (theta > self.lower) & (theta < self.upper)
+
+    def _named(self, chosen: Chosen) -> str:
+        return listed(np.compress(chosen, self.parameters).tolist())
 
     def _spelled(self, theta: Vector) -> str:
         return some([f"{n} = {value:.4g}" for n, value in zip(self.parameters, theta, strict=True)])
+
+
+def _numbers(studies: Bool[np.ndarray, " K"]) -> str:
+    return some([str(i + 1) for i in np.flatnonzero(studies)])
 
 
 def _word(value: float) -> str:
@@ -147,43 +164,61 @@ def _trace(given: core.Model, name: str, shapes: tuple[Any, ...]) -> Frozen:
     theta, outcome, *row = (jax.ShapeDtypeStruct(*shape) for shape in shapes)
 
     def log_density(theta: Array, y: Array, *row: Array) -> Array:
-        value = given.log_density(theta, y.astype(outcome.dtype), *row)
+        # Whole numbers may be values of a real outcome, which a rule or a draw must not round.
+        try:
+            value = given.log_density(theta, y, *row)
+        except (TypeError, ValueError, IndexError):  # such as for an outcome that is an index
+            value = given.log_density(theta, y.astype(outcome.dtype), *row)
         if not jnp.isscalar(value):
             got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
             raise InputError(f"log_density must return one number for one study, not {got}.")
         return jnp.asarray(value, float)
 
-    def nodes(theta: Array, *row: Array) -> tuple[Array, ...]:
-        return tuple(jnp.asarray(part, float) for part in given.rule(log_density, theta, *row))  # type: ignore[misc]
+    def nodes(theta: Array, *row: Array) -> tuple[Array, Array]:
+        assert given.rule is not None
+        outcomes, weights = given.rule(log_density, theta, *row)
+        return jnp.asarray(outcomes, float), jnp.asarray(weights, float)
 
     def draw(key: Array, theta: Array, *row: Array) -> Array:
-        y = jnp.asarray(given.draw(key, theta, *row), float)  # type: ignore[misc]
+        assert given.draw is not None
+        y = jnp.asarray(given.draw(key, theta, *row), float)
         if y.shape != outcome.shape:
             raise InputError(
                 f"draw must return one outcome, of shape {outcome.shape}, not {y.shape}."
             )
         return y
 
-    traces: dict[str, Callable[[], Frozen]] = {
-        "log_density": lambda: differentiable(
-            log_density, theta, outcome.update(dtype=theta.dtype), *row
-        ),
-        "rule": lambda: frozen(nodes, theta, *row, lift_numbers=True),
-        "draw": lambda: frozen(
-            draw, jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")), theta, *row
-        ),
-    }
     try:
         with settings():
-            return traces[name]()
+            if name == "rule":
+                return frozen(nodes, theta, *row, lift_numbers=True)
+            if name == "draw":
+                key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+                return frozen(draw, key, theta, *row)
+            traced = differentiable(log_density, theta, outcome.update(dtype=theta.dtype), *row)
+            _check_indices(given.log_density, theta.shape[0], outcome, *row)
+            return traced
     except InputError:
         raise
     except (TypeError, ValueError, IndexError) as error:
+        covariates = counted(len(row), "covariate", "covariates")
         raise InputError(
             f"The model's {name} could not be traced ({str(error).splitlines()[0]}). It gets theta "
-            f"as a vector of {theta.shape[0]}, and one study's entry of each of the {len(row)} "
-            "covariates. Write it with jax.numpy, and jnp.where in place of if."
+            f"as a vector of {theta.shape[0]}, and one study's entries of {covariates}. Write it "
+            "with jax.numpy, and jnp.where in place of if."
         ) from error
+
+
+def _check_indices(log_density: Callable[..., Array], p: int, *study: Any) -> None:
+    """JAX gives the last entry for an index past the end of θ, where NumPy raises an error."""
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda *study: log_density(np.ones(p), *study), *study)
+    except Exception as error:  # any other only shows that it needs a JAX array
+        if isinstance(error, IndexError) and "out of bounds" in str(error):
+            raise InputError(
+                f"log_density reads past the end of theta ({error}). Name every parameter in start."
+            ) from None
 
 
 def _at_start(model: OwnModel, penalty: Penalty) -> tuple[Array, Array, Array]:

@@ -38,7 +38,8 @@ class ScaleRegression(Specification):
             )
         terms = tuple(name.replace("x", "z") for name in term_names(None, Z))
         terms = term_names(given, Z) if isinstance(given, pd.DataFrame) else terms
-        return cls(Z, terms, pd.DataFrame(Z, columns=terms).loc[:, ~(Z == 1).all(axis=0)])
+        is_intercept = (Z == 1).all(axis=0)
+        return cls(Z, terms, pd.DataFrame(Z, columns=terms).loc[:, ~is_intercept])
 
     def build(self, y: Any, v: Any, X: Any) -> LocationScale:
         return LocationScale(y, v, X, None, self.Z)  # type: ignore[arg-type]
@@ -65,10 +66,8 @@ class ScaleRegression(Specification):
 
     def check_identified(self, X: Float[np.ndarray, "K p"]) -> None:
         Z, cure = self.Z, f"Drop terms from {option('scale')}."
-        if not np.isfinite(Z).all():
-            raise InputError(
-                f"Study {np.isfinite(Z).all(axis=1).argmin() + 1} has an infinite value in scale."
-            )
+        if not (finite := np.isfinite(Z).all(axis=1)).all():
+            raise InputError(f"Study {finite.argmin() + 1} has an infinite value in scale.")
         if len(Z) < X.shape[1] + Z.shape[1]:
             raise InputError(
                 f"Too few studies: K = {len(Z)} for {X.shape[1]} coefficients of the mean and "
@@ -80,7 +79,8 @@ class ScaleRegression(Specification):
                 f"{option('scale')} needs an intercept, or the fit would depend on the effects' units."
             )
         # A study that the moderators fit exactly says nothing of its variance.
-        informative = np.sum(np.linalg.qr(X / np.abs(X).max(axis=0))[0] ** 2, axis=1) < 1 - 1e-9
+        orthonormal, _ = np.linalg.qr(X / np.abs(X).max(axis=0))
+        informative = np.sum(orthonormal**2, axis=1) < 1 - 1e-9
         try:
             check_rank(Z[informative], self.terms, "scale")
         except InputError as error:
@@ -93,10 +93,12 @@ class ScaleRegression(Specification):
         notes = ["The τ² shown is the mean over the studies."]
         if len(infinite := components.index[np.isinf(components)]):
             notes.append(
-                f"The fit is on a boundary: some studies differ no more than their sampling errors "
-                f"explain, so their τ² is 0 and {listed(infinite)} has no finite estimate. The other "
-                "estimates are the limits, and likelihood ratio intervals still hold."
+                "The fit is on a boundary: some studies differ no more than their sampling errors "
+                f"explain, so their τ² is 0 and there is no finite estimate of {listed(infinite)}. "
+                "The other estimates are the limits. Use likelihood ratios, not Wald's test."
             )
+        if len(idle := components.index[components.isna()]):
+            notes.append(f"There is no estimate of {listed(idle)}: every value fits as well.")
         return notes
 
     @property
@@ -110,9 +112,8 @@ class ScaleRegression(Specification):
                 "give new by name."
             )
         given = new if self.values.shape[1] else np.ones((1, 1))
-        return np.exp(
-            psi @ design_rows(given, self.terms, (self.Z == 1).all(axis=0), self.encode)[0].T
-        )
+        rows, _ = design_rows(given, self.terms, (self.Z == 1).all(axis=0), self.encode)
+        return np.exp(psi @ rows.T)
 
     def own_variances(self, psi: np.ndarray) -> np.ndarray:
         return np.exp(np.sum(self.Z * psi, axis=1))

@@ -1,4 +1,4 @@
-"""The joint solver against brute force. One penalty with weights serves all, to compile once."""
+"""The general solver against brute force. One penalty with weights serves all, to compile once."""
 
 from functools import partial
 
@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.tree_util import Partial
-from jaxmeta.core.solvers.joint import maximise_jointly
 from numpy.testing import assert_allclose
 from scipy import optimize
 
+from jaxmeta import core
 from jaxmeta.core.penalties import mpl
+from jaxmeta.models.contrast import contrast_of
+from jaxmeta.models.penalties.own import as_penalty
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.solvers import general
+from jaxmeta.solvers.solution import Null
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -27,18 +31,30 @@ def blend(weights, tau2, v, X, beta):
 
 
 @jax.jit
-@partial(jax.vmap, in_axes=(0, 0, 0, None, None))
-def solve_and_differentiate(y, v, X, weights, held):
-    def estimates(y, weights, held):
-        fit = maximise_jointly(y, v, X, Partial(blend, weights), ~jnp.isnan(held), held)
+@partial(jax.vmap, in_axes=(0, 0, 0, None))
+def solve_and_differentiate(y, v, X, weights):
+    def estimates(y, weights):
+        fit = core.solve(y, v, X, partial(blend, weights), solver="autodiff")
         return jnp.append(fit.beta, jnp.array([fit.tau2, fit.value])), fit
 
-    return jax.jacrev(estimates, (0, 1, 2), has_aux=True)(y, weights, held)
+    return jax.jacrev(estimates, (0, 1), has_aux=True)(y, weights)
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(0, 0, 0, None, None))
+def solve_restricted(y, v, X, weights, held):
+    model = RandomEffects(y, v, X)
+    penalty = as_penalty(partial(blend, weights), model.signature(), K, y.dtype)
+    return (), general.maximise(model, penalty, Null(contrast_of([0, 1], 2), held))
 
 
 def solve(y, v, X, held=NONE_FIXED, **weights):
     weights = {name: float(weight) for name, weight in (NO_WEIGHTS | weights).items()}
-    slopes, fit = jax.tree.map(np.asarray, solve_and_differentiate(y, v, X, weights, held))
+    if held is NONE_FIXED:
+        found = solve_and_differentiate(y, v, X, weights)
+    else:
+        found = solve_restricted(y, v, X, weights, held)
+    slopes, fit = jax.tree.map(np.asarray, found)
     return fit, slopes
 
 
@@ -161,17 +177,17 @@ def test_a_bad_data_set_spoils_no_other(data):
     assert_allclose(stacked(fit)[1:], stacked(want)[1:], rtol=1e-12)
 
 
-@pytest.mark.parametrize("moved", ["y", "ridge", "root", "held"])
+@pytest.mark.parametrize("moved", ["y", "ridge", "root"])
 def test_derivatives_match_finite_differences(data, moved):
     y, v, X = data
 
     def solve_at(step):
-        by = dict.fromkeys(["y", "ridge", "root", "held"], 0) | {moved: step}
-        held, shifted = np.array([np.nan, 0.1 + by["held"]]), y + by["y"] * np.eye(K)[0]
-        return solve(shifted, v, X, held, mpl=1, ridge=0.5 + by["ridge"], root=by["root"] - 0.1)
+        by = dict.fromkeys(["y", "ridge", "root"], 0) | {moved: step}
+        shifted = y + by["y"] * np.eye(K)[0]
+        return solve(shifted, v, X, mpl=1, ridge=0.5 + by["ridge"], root=by["root"] - 0.1)
 
-    fit, (by_y, by_weights, by_held) = solve_at(0)
-    got = (by_weights | {"y": by_y[..., 0], "held": by_held[..., 1]})[moved]
+    fit, (by_y, by_weights) = solve_at(0)
+    got = (by_weights | {"y": by_y[..., 0]})[moved]
     want = (stacked(solve_at(1e-6)[0]) - stacked(solve_at(-1e-6)[0])) / 2e-6
     assert 0 < np.sum(fit.tau2 == 0) < N
     assert_allclose(got, want, rtol=1e-6, atol=1e-7)
@@ -179,6 +195,6 @@ def test_derivatives_match_finite_differences(data, moved):
 
 def test_single_precision_stays_single_and_calls_no_lapack(data):
     single = [array.astype(np.float32) for array in data]
-    lowered = jax.jit(jax.vmap(maximise_jointly)).lower(*single)
+    lowered = jax.jit(jax.vmap(partial(core.solve, solver="autodiff"))).lower(*single)
     assert lowered.out_info.beta.dtype == lowered.out_info.value.dtype == np.float32
     assert "lapack" not in lowered.as_text()

@@ -11,8 +11,12 @@ import jaxmeta as jm
 
 PACKAGE = Path(jm.__file__).parent
 LAYERS = [
-    "core",
+    "numerics",
+    "tracing",
+    "models",
+    "solvers",
     "inference",
+    "core",
     "data",
     "runtime",
     "analysis",
@@ -21,7 +25,7 @@ LAYERS = [
     "report",
     "cli",
 ]
-PURE = {"jax", "jaxtyping", "optax", "numpy", "jaxmeta"}
+PURE = {"jax", "jaxtyping", "numpy", "jaxmeta"}
 
 
 def imported_by(file):
@@ -63,7 +67,7 @@ def test_a_layer_imports_only_those_below_it(layer):
     assert used <= {"errors", "__version__", *LAYERS[: LAYERS.index(layer) + 1]}
 
 
-@pytest.mark.parametrize("layer", ["core", "inference"])
+@pytest.mark.parametrize("layer", LAYERS[: LAYERS.index("data")])
 def test_the_numerical_layers_are_pure_jax(layer):
     assert {name.split(".")[0] for name in imports(layer)} - sys.stdlib_module_names <= PURE
 

@@ -261,9 +261,10 @@ class ManyFits(AnyFit[Fitted[Many]]):
     def _report_failures(self) -> None:
         if not self.converged.all():
             first = int(self.converged.argmin())
+            cause = sensitivity.why_not_fitted(self._record, first)
             warn(
                 f"{(~self.converged).sum():,} of {len(self):,} rows could not be fitted: they have "
-                f"NaN, converged=False. Row {first}: {sensitivity.why_not_fitted(self._record, first)}"
+                f"NaN, converged=False. Row {first}: {cause}"
             )
 
     def __len__(self) -> int:

@@ -39,7 +39,8 @@ def form_of(
         usable = listed([other for other in STATISTICS if STATISTICS[other].form_for(model)])  # type: ignore[type-abstract]
         if tests_component:
             raise InputError(
-                f"statistic={name!r} applies only to coefficients of the mean. Here there are {usable}."
+                f"statistic={name!r} applies only to coefficients of the mean. "
+                f"Here there are {usable}."
             )
         require(
             model,

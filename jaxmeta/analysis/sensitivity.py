@@ -50,9 +50,8 @@ def subset_fits(fit: OneFit, kept: Kept, steps: int) -> Fitted[Many]:
     y = fit.model.y
     rows = Subsets(fit.model, {"y": np.broadcast_to(y, (steps, *y.shape))}, kept)
     batch = Fitted(Many(rows, fit.runner.bound), fit.spec, fit.terms, fit.factors)
-    if (
-        fit.model.psi_shape and fit.model.d
-    ):  # a subset may fit, and yet not identify every component
+    # A subset may fit, and yet not identify every component.
+    if fit.model.psi_shape and fit.model.d:
         sound = np.array([fault_in(batch, step) is None for step in range(steps)])
         for array in jax.tree.leaves(batch.solution):
             array[~sound] = False if array.dtype == bool else np.nan

@@ -33,9 +33,8 @@ class Statistic(NamedTuple):
     scales_errors: bool = False  # its limits come from standard errors of its own
     takes_tau2_as_known: bool = False  # so that a prediction is normal, not Student's t
     small_sample: bool = False  # it keeps its level with the fewest studies
-    vets: Callable[..., None] | None = (
-        None  # given a model and a penalty, refuses one it cannot use
-    )
+    # Given a model and a penalty, it refuses a penalty that the statistic cannot use.
+    vets: Callable[..., None] | None = None
     draws_in_simulation: int = 0  # for each replicate; 0 unless it draws random numbers
     shares_draws: bool = False  # drawing is most of its cost, so replicates share their normals
 

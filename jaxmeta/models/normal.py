@@ -89,7 +89,8 @@ class Normal(Model):
         keywords = ("mpl", ()), ("beta", (self.p,))
         usage = (
             "f(psi, v, X), where psi is the vector of the components. To build on the MPL penalty, "
-            "add an argument named mpl, which gets its value: lambda psi, v, X, mpl: mpl - psi.sum()"
+            "add an argument named mpl, which gets its value: "
+            "lambda psi, v, X, mpl: mpl - psi.sum()"
         )
         return Signature(usage, self.psi_shape, (((), float), ((self.p,), float)), keywords)
 

@@ -94,8 +94,8 @@ class Many:
         refuse_if_forked()
         if self.rows.checksum() != self.checksum:
             raise InputError(
-                "y, v or X has changed since the batch was fitted, which does not copy them. Fit again, or "
-                "pass copies."
+                "y, v or X has changed since the batch was fitted, which does not copy them. "
+                "Fit again, or pass copies."
             )
 
     def _map(

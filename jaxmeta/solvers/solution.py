@@ -39,9 +39,8 @@ class Solution(NamedTuple):
     cov: Float[Array, "p p"]  # of β̂; it has no meaning under a constraint
     value: Scalar  # the penalized log-likelihood
     converged: Bool[Array, ""]
-    peaks: Float[
-        Array, "PEAKS ..."
-    ]  # ψ at the highest local maxima, best first, padded with the best
+    # ψ at the highest local maxima, best first, padded with the best.
+    peaks: Float[Array, "PEAKS ..."]
     heterogeneity: Scalar | None = None  # None where it is ψ
 
     @property

@@ -15,14 +15,16 @@ from scipy import stats
 import jaxmeta as jm
 from jaxmeta.analysis.inputs.options import estimator_for
 from jaxmeta.inference.estimators import with_penalty
+from jaxmeta.models.penalties.own import as_penalty
 from jaxmeta.models.penalties.scale import has_own_scale, prior_in
+from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.runtime.binding import Bound
-from jaxmeta.tracing.programs import as_pytree
 from tests import oracle
 
 K = 13
 y, v, X = oracle.regression(0, K, 2, tau2=0.2)
 rows = np.random.default_rng(0).normal(X @ [0.3, 0.3], np.sqrt(v + 0.05), (6, K))
+SIGNATURE = RandomEffects(y, v, X).signature()
 
 
 def median(tau2, v, X):
@@ -129,6 +131,10 @@ def test_ridge_matches_brute_force():
     ratios = [oracle.ratio(y, v, X, {1: limit}, oracle.ml, ridge=5) for limit in (lower, upper)]
     assert lower < fit.beta["x1"] < upper
     assert_allclose(ratios, stats.chi2.ppf(0.95, 1), rtol=1e-8)
+    W = oracle.weights(0.05, v)
+    beta = np.linalg.solve(X.T @ W @ X + 5 * np.eye(2), X.T @ W @ y)
+    held = (np.log(np.diag(W)).sum() - (y - X @ beta) @ W @ (y - X @ beta) - 5 * beta @ beta) / 2
+    assert_allclose(fit.profile("tau2", [0.05]).statistic, 2 * (best.value - held), rtol=1e-8)
     assert_allclose(fit.first_order_bias().iloc[:2], -5 * fit.cov @ fit.beta, rtol=1e-9)
 
 
@@ -144,9 +150,7 @@ def test_what_does_not_apply_to_a_ridge_says_so():
     fit = jm.fit(y, v, X, penalty=ridge)
     with pytest.raises(jm.InputError, match="depends on beta"):
         fit.test(1, statistic="calibrated")
-    with pytest.raises(jm.InputError, match="does not depend on beta"):
-        fit.profile("tau2")
-    with pytest.raises(jm.InputError, match="use lbfgs"):
+    with pytest.raises(jm.InputError, match="use autodiff"):
         jm.fit(y, v, X, penalty=ridge, solver="alternating")
 
 
@@ -215,7 +219,7 @@ def test_a_penalty_that_cannot_be_traced_is_explained(penalty, message):
 )
 def test_absent_studies_are_added_only_if_the_penalty_cannot_tell(penalty, size):
     estimator = estimator_for("mpl", penalty)
-    assert Bound(estimator, K, 2).padded_size == size
+    assert Bound(estimator, SIGNATURE, K).padded_size == size
 
 
 def test_a_padded_penalty_compiles_nothing_for_another_k(compilations):
@@ -242,8 +246,8 @@ def test_a_padded_penalty_compiles_nothing_for_another_k(compilations):
         (lambda t, v, X: -jnp.log(jnp.sum(v + t) + 1e6), "entangled"),
     ],
 )
-def test_only_a_penalty_that_needs_it_is_surveyed_for_each_row(penalty, kind):
-    traced = as_pytree(penalty, K, 2, np.float32)
+def test_only_a_penalty_that_needs_it_has_its_breakpoints_found_for_each_row(penalty, kind):
+    traced = as_penalty(penalty, SIGNATURE, K, np.float32)
     own = "entangled" if prior_in(traced) is None else "prior"
     assert (own if has_own_scale(traced) else "no scale") == kind
 
@@ -261,18 +265,21 @@ def with_rule(kind, slope):
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
 def test_a_corrected_derivative_rule_is_a_new_program(kind):
-    wrong, right, again = (as_pytree(with_rule(kind, s), K, 2, np.float32) for s in (-2, -1, -1))
-    assert wrong.args[0] != right.args[0] == again.args[0]
+    wrong, right, again = (
+        as_penalty(with_rule(kind, s), SIGNATURE, K, np.float32) for s in (-2, -1, -1)
+    )
+    assert wrong.function.program != right.function.program == again.function.program
     slopes = jax.jit(lambda f: jax.jvp(lambda t: f(t, v, X), (0.5,), (1.0,))[1])
     assert [slopes(wrong), slopes(right)] == [-2, -1]
 
 
+def digests():
+    return [Bound(with_penalty(with_rule(k, -1)), SIGNATURE, K)._digest for k in ("jvp", "vjp")]
+
+
 def test_a_rule_has_the_same_fingerprint_in_another_process():
-    code = (
-        "from tests.analysis.test_own_penalty import *\n"
-        "print([Bound(with_penalty(with_rule(k, -1)), K, 2)._digest for k in ('jvp', 'vjp')])"
-    )
-    here = [Bound(with_penalty(with_rule(k, -1)), K, 2)._digest for k in ("jvp", "vjp")]
+    code = "from tests.analysis.test_own_penalty import *\nprint(digests())"
+    here = digests()
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(here)
 
 
@@ -283,5 +290,5 @@ def test_a_priors_own_beta_is_explained():
     with pytest.raises(jm.InputError, match=r"beta=10.0 is taken for the coefficients.*rename"):
         jm.fit(y, v, X, penalty=inverse_gamma)
     with pytest.warns(jm.AnalysisWarning, match="taken for the coefficients"):
-        as_pytree(lambda tau2, v, X, beta=10.0: -jnp.sum(beta / tau2), K, 2, np.float32)
+        as_penalty(lambda tau2, v, X, beta=10.0: -jnp.sum(beta / tau2), SIGNATURE, K, np.float32)
     assert not with_penalty(partial(inverse_gamma, beta=10.0)).involves_beta

@@ -1,12 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from jaxmeta.inference.dataset import Dataset
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
 from jaxmeta.inference.bartlett import bartlett_factor
 from jaxmeta.models.contrast import contrast_of
+from jaxmeta.models.random_effects import RandomEffects
 from tests import oracle
 
 
@@ -39,7 +39,7 @@ def test_factor_is_the_simulated_mean_of_the_ratio(x64):
     cov = oracle.covariance(tau2, v, X)
     excess = ratios - (y / (v + tau2) @ X @ cov[2]) ** 2 / cov[2, 2]
     error = excess.std() / np.sqrt(replicates)
-    predicted = jax.jit(bartlett_factor)(Dataset(y[0], v, X), contrast_of([2], p), tau2) - 1
+    predicted = jax.jit(bartlett_factor)(RandomEffects(y[0], v, X), contrast_of([2], p), tau2) - 1
     # The formula leaves out terms of the order of (B − 1)².
     assert abs(excess.mean() - predicted) < 3 * error + predicted**2
     assert excess.mean() - (2 * p + 1) / (2 * k) > 10 * error

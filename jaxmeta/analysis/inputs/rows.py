@@ -18,7 +18,7 @@ from jaxmeta.runtime.rows import Rows
 def batch_arrays(
     y: ArrayLike, v: ArrayLike, X: ArrayLike | None, least_df: int
 ) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
-    """The three arrays and the terms' names, once the shapes and what every row shares are checked."""
+    """The three arrays and the terms' names. The shapes and what all rows share are checked."""
     effects, variances = as_numbers("y", y), as_numbers("v", v)
     if effects.ndim != 2 or not len(effects):
         raise InputError(

@@ -167,8 +167,8 @@ class Dependence(Specification):
         variances, correlations = components.iloc[:count], components.iloc[count:]
         if (variances == 0).any():
             notes.append(
-                f"The variance is estimated as 0 for {listed(variances.index[variances == 0])}. That "
-                "does not show that it is 0: see its upper limit."
+                f"The variance is estimated as 0 for {listed(variances.index[variances == 0])}. "
+                "That does not show that it is 0: see its upper limit."
             )
         if correlations.isna().any():
             names = listed(correlations.index[correlations.isna()])
@@ -180,8 +180,8 @@ class Dependence(Specification):
             for name, value in correlations[(correlations == 1) | (correlations == floors)].items()
         ]
         return notes + [
-            f"There are only {counted(term.size, 'cluster')} of {term.name!r}, which say little about "
-            "the variance between them."
+            f"There are only {counted(term.size, 'cluster')} of {term.name!r}, which say little "
+            "about the variance between them."
             for term in self.terms
             if term.size < FEW_GROUPS and not term.is_per_row
         ]

@@ -52,7 +52,7 @@ class Coordinates:
         return xp.any(x > self.last + ASTRAY)
 
     def holding(self, values: Psi) -> "Coordinates":
-        """The part of the box in which one variance or correlation has its value, if any has one."""
+        """The part of the box in which the one component that is not NaN has its value."""
         holders, coordinates, is_held = [], [], ~xp.isnan(values)
         for pattern, own in self._places():
             axes = map(pattern.holder, range(len(own)))

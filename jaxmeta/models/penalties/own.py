@@ -67,7 +67,8 @@ def as_penalty(function: PenaltyFunction, signature: Signature, k: int, dtype: A
         if not (jnp.isscalar(value) or (signature.parameter and jnp.shape(value) == (1,))):
             got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
             raise InputError(
-                f"The penalty must return a scalar, not {got}. Sum it, or index it: write it as {signature.usage}."
+                f"The penalty must return a scalar, not {got}. Sum it, or index it: "
+                f"write it as {signature.usage}."
             )
         return jnp.asarray(value, dtype).reshape(())
 
@@ -78,7 +79,8 @@ def as_penalty(function: PenaltyFunction, signature: Signature, k: int, dtype: A
     # With one component, a penalty for independent effects would broadcast, and be wrong.
     if "mpl" in dict(signature.keywords) and "gram_logdet" in traced.program.fingerprint[0]:
         raise InputError(
-            f"The penalty calls a built-in one for independent effects. Write it as {signature.usage}."
+            "The penalty calls a built-in one for independent effects. "
+            f"Write it as {signature.usage}."
         )
     reads_studies = any(map(traced.reads, range(1, count)))
     return OwnPenalty(traced, tuple(keywords), k if reads_studies else None)

@@ -15,7 +15,7 @@ from jaxmeta.solvers.one_variance import maximum
 from jaxmeta.solvers.solution import PEAKS, Constraint, Solution, solution_at
 from jaxmeta.tracing.tiles import tiled
 
-MAX_STEPS = 200
+MAX_STEPS = MAX_LINE_SEARCH_STEPS = 200
 
 
 class Trace(NamedTuple):
@@ -66,7 +66,7 @@ def _line_search(
 
     infinity, no = jnp.full_like(start, jnp.inf), jnp.array(False)
     end = jax.lax.while_loop(
-        lambda state: ~state.stopped & (state.steps < MAX_STEPS),
+        lambda state: ~state.stopped & (state.steps < MAX_LINE_SEARCH_STEPS),
         advance,
         _Bracket(start, -infinity, infinity, no, no, jnp.array(0)),
     )

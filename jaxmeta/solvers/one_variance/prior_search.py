@@ -25,7 +25,7 @@ from jaxmeta.solvers.solution import PEAKS, ranked
 BELOW, ABOVE = 256.0, 8.0
 # Ratios of τ² across one step: the most near the data, the most below them, and the least.
 STRIDE, LOW_STRIDE, MIN_STRIDE = 3.0, 16.0, 1.01
-# A bound on the error of the cubic's slope, over the cube of the step and the size of the slope's terms.
+# The error of the cubic's slope is at most this, times the step cubed and the slope's terms.
 CUBIC_ERROR = 0.01
 MAX_STEPS = 10_000
 

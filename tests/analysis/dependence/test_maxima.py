@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jaxmeta.core.dependence import expansion
-from jaxmeta.core.solvers import several
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 import jaxmeta as jm
 from bench.dense_search import CLUSTER, dense_maxima, hard_data
 from jaxmeta.analysis.dependence import planning
+from jaxmeta.solvers.components import expansion, maximum
 from tests import dense
 
 data = dense.table()
@@ -23,7 +23,7 @@ TREE = 0.7 ** np.abs(np.subtract.outer(range(6), range(6)))
 @pytest.fixture
 def on_the_host(monkeypatch):
     """The search as large blocks run it, which compiles only its last derivatives."""
-    monkeypatch.setattr(several, "MAX_ELIMINATED", 0)
+    monkeypatch.setattr(maximum, "MAX_ELIMINATED", 0)
 
 
 def model(*G):
@@ -127,13 +127,29 @@ def test_a_penalty_on_the_vector_of_components():
     assert pickle.loads(pickle.dumps(fit)).test(1, 0.1).statistic == pytest.approx(ratio, abs=1e-6)
 
 
+def test_a_ridge_on_the_coefficients():
+    fit = jm.fit(
+        data.yi, data.vi, X, penalty=lambda psi, v, X, beta: -2.5 * beta @ beta, cluster=data.study
+    )
+    # A ridge is the same as one more exact study for each coefficient, with an effect of 0.
+    plain, none = dense.three_level(data, X), np.zeros((2, 2))
+    oracle = dense.Model(
+        np.append(plain.y, [0, 0]),
+        np.vstack([X, np.eye(2)]),
+        linalg.block_diag(plain.V, np.eye(2) / 5),
+        [linalg.block_diag(G, none) for G in plain.G],
+    )
+    height, psi = oracle.maximum(mpl=False)
+    assert fit.objective == pytest.approx(height - np.log(5), abs=1e-7)
+    assert_allclose(fit.components, psi, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("penalty", "says"),
     [
-        (lambda tau2, v, X: -2 * tau2, "returned shape .2,.*vector for 'study' and 'within study'"),
+        (lambda tau2, v, X: -2 * tau2, "not shape .2,.*psi is the vector of the components"),
         (lambda psi, v, X: jm.core.penalties.mpl(psi, v, X), "argument named mpl"),
         (lambda psi, v, X: jm.core.penalties.mpl(psi.sum(), v, X), "for independent effects"),
-        (lambda psi, v, X, beta: -beta @ beta, "depends on beta applies only"),
     ],
 )
 def test_a_penalty_for_one_variance_is_told_what_to_do(penalty, says):

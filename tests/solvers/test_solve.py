@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.tree_util import Partial
-from jaxmeta.core.solvers import search
 from scipy import optimize
 
 from jaxmeta import InputError, core
+from jaxmeta.models.penalties.built_in import as_built_in
+from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.solvers.one_variance import search
 from jaxmeta.solvers.one_variance.first_pass import first_pass
 from jaxmeta.solvers.one_variance.maximum import maximise
 from jaxmeta.solvers.one_variance.profile import Profile
@@ -41,17 +42,16 @@ def weighted(weight, *args):
 
 def built_in(name):
     """As an argument, so that all of them share one compilation."""
-    included = core.penalties.INGREDIENTS[getattr(core.penalties, name)]
-    return Partial(core.penalties.blend, np.array(included))
+    return as_built_in(getattr(core.penalties, name)).shared(with_all=True)
 
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 0, None))
 def solve_rows(y, v, penalty):
-    return maximise(Profile(y, v, jnp.ones((K, 1)), penalty))
+    return maximise(RandomEffects(y, v, jnp.ones((K, 1))), penalty)
 
 
-solve_row = jax.jit(lambda y, v, penalty: maximise(Profile(y, v, jnp.ones((K, 1)), penalty)))
+solve_row = jax.jit(lambda y, v, penalty: maximise(RandomEffects(y, v, jnp.ones((K, 1))), penalty))
 
 
 @pytest.mark.parametrize("name", ["ml", "mpl", "median"])
@@ -92,7 +92,9 @@ def test_easy_data_seldom_need_the_second_pass():
     y = rng.normal(size=v.shape) * np.sqrt(v + 0.03)
 
     def certain(y, v):
-        return first_pass(Profile(y, v, jnp.ones((10, 1)), core.penalties.mpl))[1]
+        return first_pass(
+            Profile(RandomEffects(y, v, jnp.ones((10, 1))), as_built_in(core.penalties.mpl))
+        )[1]
 
     assert jax.jit(jax.vmap(certain))(y, v).mean() > 0.98
 
@@ -104,13 +106,13 @@ def test_easy_data_seldom_need_the_second_pass():
 @jax.jacfwd
 def third_derivatives(t, y, v, penalty):
     X = jnp.stack([jnp.ones(K), jnp.arange(K) ** 2.0], axis=1)
-    up, down = Profile(y, v, X, penalty).slope_terms(jnp.exp(t) - v.min())
+    up, down = Profile(RandomEffects(y, v, X), penalty).slope_terms(jnp.exp(t) - v.min())
     return jnp.log(up / down)
 
 
-@pytest.mark.parametrize("weight", [0.0, 1.0], ids=["ml", "mpl"])
-def test_the_bound_on_the_third_derivative_holds(weight):
-    penalty = Partial(weighted, weight)
+@pytest.mark.parametrize("name", ["ml", "mpl"])
+def test_the_bound_on_the_third_derivative_holds(name):
+    penalty = as_built_in(getattr(core.penalties, name)).shared()
     y, v = hard_data(20_000)
     t = np.log(v.min(1)) + np.random.default_rng(2).uniform(0, 14, len(v))
     third = np.abs(third_derivatives(t, y, v, penalty))
@@ -203,8 +205,8 @@ def test_wrong_shapes_are_named():
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 0, None))
-def forces_past_the_bound(y, v, penalty):
-    profile = Profile(y, v, jnp.vander(jnp.arange(K, dtype=float), 2), penalty)
+def slope_terms_past_the_bound(y, v, penalty):
+    profile = Profile(RandomEffects(y, v, jnp.vander(jnp.arange(K, dtype=float), 2)), penalty)
     return jax.vmap(profile.slope_terms)(profile.upper_bound() * jnp.array([1.001, 2, 100]))
 
 
@@ -213,5 +215,5 @@ def test_the_slope_is_negative_past_the_upper_bound(name):
     y, v = hard_data()
     # With nearly equal variances the bound is nearly attained.
     v[::2] = 1 + v[::2] / 1e4
-    up, down = forces_past_the_bound(10 * y, v, built_in(name))
+    up, down = slope_terms_past_the_bound(10 * y, v, built_in(name))
     assert 0.5 < np.divide(up, down).max() < 1

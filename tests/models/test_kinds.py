@@ -4,8 +4,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from jaxmeta.core.dependence import expansion, three_level
-from jaxmeta.inference.dataset import Dataset
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
@@ -17,6 +15,7 @@ from jaxmeta.models.covariance.identification import seems_identified
 from jaxmeta.models.covariance.kinds import solve
 from jaxmeta.numerics import triangular
 from jaxmeta.runtime.host import run_on_host
+from jaxmeta.solvers.components import expansion, three_level
 from tests import dense
 
 data = dense.table()
@@ -165,7 +164,7 @@ def test_the_robust_variance_holds_over_a_wide_spectrum(rho, decades):
     y, v, X = table.yi.to_numpy(), table.vi.to_numpy(), np.column_stack([np.ones(K), data.x])
     model = dependence_of(Asked("study", rho), load_studies(table, groups=["study"]))[1]
     psi, row = np.array([0.01, 0.0]), np.array([0.0, 1.0])
-    cov, df = run_on_host(sandwich, Dataset(y, v, X, model.structure), row[None], psi)
+    cov, df = run_on_host(sandwich, model.build(y, v, X), row[None], psi)
     oracle = dense.Model(y, X, dense.shared_errors(table, rho, "study"), [same(data.study), ONE])
     assert_allclose([cov[0, 0] ** 0.5, df], oracle.robust(psi, data.study, row), rtol=1e-6)
 

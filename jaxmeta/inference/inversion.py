@@ -72,8 +72,13 @@ def invert(
     def null_at(distance: Scalar) -> Float[Array, " q"]:
         return xp.clip(centre + distance * ray, lower, upper)
 
-    room = xp.minimum(xp.where(ray < 0, centre - lower, upper - centre), far) / xp.abs(ray)
-    end = xp.fmin(xp.nanmin(room), FARTHEST)
+    def within(room: Float[Array, " q"]) -> Scalar:
+        """The distance at which the first parameter has moved so far."""
+        distances = room / xp.abs(ray)
+        return xp.where(xp.isnan(distances), xp.inf, distances).min()
+
+    to_bound = within(xp.where(ray < 0, centre - lower, upper - centre))
+    end = xp.minimum(xp.minimum(to_bound, within(far)), FARTHEST)
 
     def excess(distance: Scalar) -> Scalar:
         pvalue = test.at(question.suppose(null_at(distance))).pvalue
@@ -90,7 +95,8 @@ def invert(
     else:
         start = -1.0 if test.discrete else -deviate(alpha)
         limit = walk_out(excess, start, landmarks, steps, test.irregular, end)
-    return limit._replace(at=null_at(limit.at))
+    # Where one parameter meets its bound, the others stop too.
+    return limit._replace(at=null_at(xp.minimum(limit.at, to_bound) if len(ray) > 1 else limit.at))
 
 
 class _Leap(NamedTuple):

@@ -46,6 +46,7 @@ SMALL = {
         "METHODS": ["plr"],
     },
     "6-dependent-effects": {"RHOS": [], "METHODS": ["independent dl"], "REPLICATES": 64},
+    "7-own-model": {"REPLICATES": 4, "NULL_DRAWS": 39},
 }
 
 each_notebook = pytest.mark.parametrize("name", sorted(p.stem for p in FOLDER.glob("*.ipynb")))

@@ -1,7 +1,7 @@
 """A user's model of independent studies, from one study's log-density. All of θ can be tested."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -72,6 +72,13 @@ class OwnModel(Model):
     def information_and_bias(self, beta: Beta, psi: Psi) -> tuple[Float[Array, "p p"], Theta]:
         found = self.derivatives(beta)
         return found.information(), found.bias()
+
+    def inverse_curvature(self, penalty: Penalty, beta: Beta, psi: Psi) -> Float[Array, "p p"]:
+        """With a bound of 0 made negligibly positive, where even √θ has finite derivatives."""
+        negligible = self.sizes * xp.finfo(beta.dtype).eps ** 2
+        lower = xp.where((self.lower == 0) & (beta == 0), negligible, self.lower)
+        moved = replace(self, lower=lower)
+        return Model.inverse_curvature(moved, penalty, xp.maximum(beta, lower), psi)
 
     @property
     def p(self) -> int:

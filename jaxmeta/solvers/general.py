@@ -47,12 +47,17 @@ class _Declared(NamedTuple):
             model, beta, psi = self.parameters(x)
             return model.objective(self.penalty, beta, psi)
 
-        return expanded(value, off_boundary(x, self.space))
+        inside = off_boundary(x, self.space)
+        # A penalty may jump at 0, so a coordinate that is held there has its exact value.
+        exact = value(xp.where(self.space.upper == 0, x, inside))
+        return expanded(value, inside)._replace(value=exact)
 
     def step(self, x: Theta, local: Local, radius: Scalar, steps: Int[Array, ""]) -> Step:
-        """A climb's first step only suits the coefficients to its start."""
+        """Only the coefficients move in a climb's first step, and where one has no maximum near."""
         lower, upper, _, stride, growth, _ = self.space
-        waits = (steps == 1) & (xp.arange(len(x)) >= self.model.p)
+        is_component = xp.arange(len(x)) >= self.model.p
+        is_convex = ~is_component & (lower < upper) & (xp.diag(local.curvature) < 0)
+        waits = is_component & ((steps == 1) | is_convex.any())
         lower, upper = xp.where(waits, x, lower), xp.where(waits, x, upper)
         return newton_step(x, local, lower, upper, radius, stride + growth * xp.abs(x))
 
@@ -73,7 +78,7 @@ class _Declared(NamedTuple):
 def off_boundary(x: Theta, space: Space) -> Theta:
     """With a bound of 0 made negligibly positive, where even √ψ has finite derivatives."""
     negligible = space.stride * xp.finfo(x.dtype).eps ** 2
-    return xp.where((x == 0) & (space.lower == 0) & (space.upper > 0), negligible, x)
+    return xp.where((x == 0) & (space.lower == 0), negligible, x)
 
 
 def restriction_for(model: Model, constraint: Constraint) -> Restriction:

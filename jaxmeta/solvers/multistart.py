@@ -87,7 +87,7 @@ def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
         stalled = ~moved & (step.share * step.gain < eps * (1 + xp.abs(height)))
         arrived = step.gain < eps**ARRIVED
         # Beside a barrier the gains are tiny and grow. Towards a limit they fall, but slowly.
-        is_limit = (step.gain > earlier / 100) & (step.gain > eps**ARRIVED / 100) & ~stalled
+        is_limit = (step.gain > earlier / 100) & (step.gain > eps**ARRIVED / 100) & moved
         if objective.confirms:
             arrived &= (search.steps > 2) & (earlier < eps**ARRIVED) & (step.gain <= earlier)
         arrived = (arrived | (stalled & (step.gain < eps**STALLED))) & ~astray
@@ -126,7 +126,10 @@ def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
 def _tried(search: _Search, local: Local) -> tuple[_Search, Bool[Array, ""]]:
     """Move to the step's target unless it is lower. A climb's first point is always taken."""
     first, length = search.steps == 0, search.step.length
-    rounding = 64 * xp.finfo(length.dtype).eps * xp.abs(search.local.value)
+    eps = xp.finfo(length.dtype).eps
+    # The last steps gain less than the rounding error of effects that lie far from 0.
+    is_last = search.step.gain < eps**ARRIVED
+    rounding = 64 * eps * xp.abs(search.local.value) + xp.where(is_last, eps**ARRIVED, 0.0)
     rises = (local.value >= search.local.value - rounding) & xp.isfinite(local.slope.sum())
     taken = first | rises
     widened = xp.where(first, FIRST_RADIUS, xp.clip(2 * length, search.radius, MAX_RADIUS))

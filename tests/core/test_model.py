@@ -9,12 +9,23 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
-from jaxmeta.core.likelihood import RANDOM_EFFECTS
 from jaxmeta.core.model import Model
 from jaxmeta.errors import AnalysisWarning, InputError
 from jaxmeta.numerics.quadrature import finite_support, gauss_hermite
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+
+def mean_and_variance(theta, v, x):
+    return x @ theta[:-1], v + theta[-1]
+
+
+def normal(theta, y, v, x):
+    mean, variance = mean_and_variance(theta, v, x)
+    return -(jnp.log(variance) + (y - mean) ** 2 / variance) / 2
+
+
+RANDOM_EFFECTS = Model(normal, gauss_hermite(mean_and_variance))
 
 
 def test_the_papers_model_gives_mpl_in_any_units():

@@ -95,6 +95,11 @@ class OwnParameters(Specification):
                 f"The estimate of {self._named(diverging)} is infinite: the objective keeps rising "
                 f"beyond {self._spelled(theta)}. Add a bound or a penalty."
             )
+        if found and not np.isfinite(local.value + local.curvature.sum()):
+            return (
+                f"The maximum is at {self._spelled(theta)}, where the objective or its second "
+                "derivative is not finite. Write y * log(x) as xlogy(y, x), or move the bound."
+            )
         if found:
             return self._why_singular(theta, local)
         return (
@@ -230,5 +235,10 @@ def _at_start(model: OwnModel, penalty: Penalty) -> tuple[Array, Array, Array]:
 def _where_it_stopped(model: OwnModel, penalty: Penalty) -> tuple[Any, ...]:
     maxima = general.search(model, penalty, general.restriction_for(model, None))
     theta = jnp.where(maxima.found, maxima.peaks[0], maxima.stopped_at)
-    local = expanded(lambda theta: model.objective(penalty, *model.split(theta)), theta)
+
+    def objective(theta: Array) -> Array:
+        return model.objective(penalty, *model.split(theta))
+
+    (space,) = model.spaces(penalty, theta[:0])
+    local = expanded(objective, general.off_boundary(theta, space))._replace(value=objective(theta))
     return theta, local, maxima.found, maxima.found & maxima.is_limit[0]

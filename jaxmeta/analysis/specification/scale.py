@@ -33,8 +33,8 @@ class ScaleRegression(Specification):
         Z = as_numbers("scale", given).astype(float)
         if Z.ndim != 2 or len(Z) != k or not Z.shape[1]:
             raise InputError(
-                f"With arrays, scale is the whole design for log tau2, intercept included, of shape "
-                f"({k}, d), not {Z.shape}. For a formula, use fit_table."
+                "With arrays, scale is the whole design for log tau2, intercept included, of "
+                f"shape ({k}, d), not {Z.shape}. For a formula, use fit_table."
             )
         terms = tuple(name.replace("x", "z") for name in term_names(None, Z))
         terms = term_names(given, Z) if isinstance(given, pd.DataFrame) else terms
@@ -76,7 +76,8 @@ class ScaleRegression(Specification):
         check_rank(Z, self.terms, "scale")
         if np.abs(Z @ np.linalg.lstsq(Z, np.ones(len(Z)))[0] - 1).max() > 1e-6:
             raise InputError(
-                f"{option('scale')} needs an intercept, or the fit would depend on the effects' units."
+                f"{option('scale')} needs an intercept, or the fit would depend on the units of "
+                "the effects."
             )
         # A study that the moderators fit exactly says nothing of its variance.
         orthonormal, _ = np.linalg.qr(X / np.abs(X).max(axis=0))

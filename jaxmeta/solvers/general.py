@@ -1,4 +1,4 @@
-"""The solver for any model: Newton's method on the declared objective, with autodiff derivatives."""
+"""The solver for any model: Newton's method on the declared objective, by autodiff."""
 
 from functools import partial
 from typing import NamedTuple
@@ -47,12 +47,17 @@ class _Declared(NamedTuple):
             model, beta, psi = self.parameters(x)
             return model.objective(self.penalty, beta, psi)
 
-        return expanded(value, off_boundary(x, self.space))
+        inside = off_boundary(x, self.space)
+        # A penalty may jump at 0, so a coordinate that is held there has its exact value.
+        exact = value(xp.where(self.space.upper == 0, x, inside))
+        return expanded(value, inside)._replace(value=exact)
 
     def step(self, x: Theta, local: Local, radius: Scalar, steps: Int[Array, ""]) -> Step:
-        """A climb's first step only suits the coefficients to its start."""
+        """Only the coefficients move in a climb's first step, and where one has no maximum near."""
         lower, upper, _, stride, growth, _ = self.space
-        waits = (steps == 1) & (xp.arange(len(x)) >= self.model.p)
+        is_component = xp.arange(len(x)) >= self.model.p
+        is_convex = ~is_component & (lower < upper) & (xp.diag(local.curvature) < 0)
+        waits = is_component & ((steps == 1) | is_convex.any())
         lower, upper = xp.where(waits, x, lower), xp.where(waits, x, upper)
         return newton_step(x, local, lower, upper, radius, stride + growth * xp.abs(x))
 
@@ -61,34 +66,33 @@ class _Declared(NamedTuple):
         return x if coordinates is None else joined(x[:p], coordinates.settled(x[p:]))
 
     def is_near(self, peak: Theta, peaks: Float[Array, "n d"], local: Local) -> Bool[Array, " n"]:
-        return ((peak - peaks) ** 2 * xp.abs(xp.diag(local.curvature)) < NEAR**2).all(axis=1)
+        precisions = xp.abs(xp.diag(local.curvature))
+        return ((peak - peaks) ** 2 * precisions < NEAR**2).all(axis=1)
 
     def is_astray(self, x: Theta) -> Bool[Array, ""]:
-        coordinates = self.space.coordinates
-        return (
-            xp.asarray(False) if coordinates is None else coordinates.is_astray(x[self.model.p :])
-        )
+        if self.space.coordinates is None:
+            return xp.asarray(False)
+        return self.space.coordinates.is_astray(x[self.model.p :])
 
 
 def off_boundary(x: Theta, space: Space) -> Theta:
     """With a bound of 0 made negligibly positive, where even √ψ has finite derivatives."""
     negligible = space.stride * xp.finfo(x.dtype).eps ** 2
-    return xp.where((x == 0) & (space.lower == 0) & (space.upper > 0), negligible, x)
+    return xp.where((x == 0) & (space.lower == 0), negligible, x)
 
 
 def restriction_for(model: Model, constraint: Constraint) -> Restriction:
     p, dtype = model.p, model.y.dtype
-    free = Restriction(
-        xp.eye(p, dtype=dtype), xp.arange(p, dtype=xp.int32), xp.full(p + model.d, xp.nan, dtype)
-    )
+    none_held = xp.full(p + model.d, xp.nan, dtype)
+    free = Restriction(xp.eye(p, dtype=dtype), xp.arange(p, dtype=xp.int32), none_held)
     if constraint is None:
         return free
     if isinstance(constraint, Held):
-        return free._replace(values=joined(free.values[:p], constraint.values))
+        return free._replace(values=joined(none_held[:p], constraint.values))
     (rows, basis, order), null = constraint
     if len(basis) > p:  # it tests entries of θ, which keep their places
         return free._replace(values=xp.where(rows.any(axis=0), null @ rows, xp.nan))
-    values = xp.concatenate([free.values[: p - len(null)], null, free.values[p:]])
+    values = xp.concatenate([none_held[: p - len(null)], null, none_held[p:]])
     return Restriction(basis, order, values)
 
 
@@ -123,11 +127,14 @@ def search(model: Model, penalty: Penalty, restriction: Restriction) -> Maxima:
 
 
 def maximise(model: Model, penalty: Penalty, constraint: Constraint = None) -> Solution:
-    penalty = penalty.shared() if is_host() and isinstance(penalty, BuiltIn) else penalty
+    """It fails at an infinite estimate, unless the model allows one, and on a flat ridge."""
+    if is_host() and isinstance(penalty, BuiltIn):
+        penalty = penalty.shared()
     solution, is_limit = _maximise(model, penalty, restriction_for(model, constraint))
     if constraint is not None:  # a ratio needs only the supremum
         return solution
-    return solution.unless((is_limit & (not model.allows_limits)) | xp.isnan(solution.cov).any())
+    is_infinite = is_limit & (not model.allows_limits)
+    return solution.unless(is_infinite | xp.isnan(solution.cov).any())
 
 
 @partial(compiled, busy=True)

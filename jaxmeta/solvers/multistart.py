@@ -54,6 +54,11 @@ class Maxima(NamedTuple):
         slack = xp.finfo(self.heights.dtype).eps ** 0.45
         return self.heights[0] > self.unfinished - slack
 
+    def with_peak(self, peak: Vector, height: Scalar, is_limit: Bool[Array, ""]) -> "Maxima":
+        kept, new = (self.peaks, self.is_limit), (peak, is_limit)
+        (peaks, limits), heights = ranked(kept, self.heights, new, height)
+        return self._replace(peaks=peaks, heights=heights, is_limit=limits)
+
     def padded(self) -> Float[Array, "PEAKS d"]:
         """With the best in the places that are left. NaN if the search failed."""
         peaks = xp.where(self.heights[:, None] > -xp.inf, self.peaks, self.peaks[0])
@@ -82,7 +87,7 @@ def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
         stalled = ~moved & (step.share * step.gain < eps * (1 + xp.abs(height)))
         arrived = step.gain < eps**ARRIVED
         # Beside a barrier the gains are tiny and grow. Towards a limit they fall, but slowly.
-        is_limit = (step.gain > earlier / 100) & (step.gain > eps**ARRIVED / 100) & ~stalled
+        is_limit = (step.gain > earlier / 100) & (step.gain > eps**ARRIVED / 100) & moved
         if objective.confirms:
             arrived &= (search.steps > 2) & (earlier < eps**ARRIVED) & (step.gain <= earlier)
         arrived = (arrived | (stalled & (step.gain < eps**STALLED))) & ~astray
@@ -95,14 +100,13 @@ def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
         stuck = ~xp.isfinite(height + step.gain) | (search.steps >= MAX_STEPS) | stalled | astray
 
         new_height = xp.where(arrived & ~known & xp.isfinite(height), height, -xp.inf)
-        kept = maxima.peaks, maxima.is_limit
-        (peaks, limits), heights = ranked(kept, maxima.heights, (peak, is_limit), new_height)
+        maxima = maxima.with_peak(peak, new_height, is_limit)
         gave_up = ~(arrived | known) & (height > maxima.unfinished)
         ended = search._replace(
             queue=xp.concatenate([search.queue[1:], nowhere[:1]]),
             step=step._replace(target=search.queue[0]),
             steps=xp.zeros_like(search.steps),
-            maxima=Maxima(peaks, heights, limits, *select(gave_up, (height, peak), maxima[3:])),
+            maxima=select(gave_up, maxima._replace(unfinished=height, stopped_at=peak), maxima),
         )
         return select(arrived | known | stuck, ended, search._replace(step=step))
 
@@ -122,7 +126,10 @@ def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
 def _tried(search: _Search, local: Local) -> tuple[_Search, Bool[Array, ""]]:
     """Move to the step's target unless it is lower. A climb's first point is always taken."""
     first, length = search.steps == 0, search.step.length
-    rounding = 64 * xp.finfo(length.dtype).eps * xp.abs(search.local.value)
+    eps = xp.finfo(length.dtype).eps
+    # The last steps gain less than the rounding error of effects that lie far from 0.
+    is_last = search.step.gain < eps**ARRIVED
+    rounding = 64 * eps * xp.abs(search.local.value) + xp.where(is_last, eps**ARRIVED, 0.0)
     rises = (local.value >= search.local.value - rounding) & xp.isfinite(local.slope.sum())
     taken = first | rises
     widened = xp.where(first, FIRST_RADIUS, xp.clip(2 * length, search.radius, MAX_RADIUS))

@@ -35,8 +35,8 @@ def form_of(
 ) -> Callable[[Question], Test]:
     """The statistic in its form for this model."""
     statistic, model = STATISTICS[name], Model if tests_component else spec.model_type
-    if (form := statistic.form_for(model)) is None:  # type: ignore[type-abstract]
-        usable = listed([other for other in STATISTICS if STATISTICS[other].form_for(model)])  # type: ignore[type-abstract]
+    if (form := statistic.form_for(model)) is None:
+        usable = listed([other for other in STATISTICS if STATISTICS[other].form_for(model)])
         if tests_component:
             raise InputError(
                 f"statistic={name!r} applies only to coefficients of the mean. "

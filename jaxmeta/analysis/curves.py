@@ -67,9 +67,8 @@ def profile(
             MAX_SPAN * np.abs([usual.lower[0] - centre, usual.upper[0] - centre]),
         )
         below, above = np.where(np.isfinite(reach), reach, 10 * extent.unit)
-        values = _through(
-            centre, max(centre - below, extent.lower), min(centre + above, extent.upper)
-        )
+        ends = np.clip([centre - below, centre + above], extent.lower, extent.upper)
+        values = _through(centre, *ends)
     points = _points(values)
     testing.check_within_bounds(fit, positions, points[:, None])
     found = testing.outcomes(fit, fit.contrast(positions), points[:, None], choices)

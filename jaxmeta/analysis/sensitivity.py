@@ -1,6 +1,7 @@
 """Leave-one-out and cumulative analyses, each as one batch of subsets of the studies."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -78,7 +79,7 @@ def subset_columns(
     for step in np.flatnonzero(~found.converged).tolist():
         notes[step] = cause_alone(why_not_fitted(batch, step))
     tests = testing.against_zero(batch, fit.positions(None), choices)
-    columns = {
+    columns: dict[str, Any] = {
         "k": np.array([kept(step).sum() for step in np.arange(steps)[:, None, None]])[:, None],
         "estimate": found.beta,
         "se": testing.standard_errors(batch, choices),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.messages import warn
@@ -64,13 +65,11 @@ def _measures(fit: Fitted, spread: Spread) -> Heterogeneity:
         h2 = h2 if fit.estimator.estimates_tau2 else spread.q / spread.df
         i2 = 100 * (1 - 1 / np.maximum(h2, 1))
 
-    def shown(value: np.ndarray, needs_df: bool = True) -> np.ndarray:
+    def shown(value: ArrayLike, needs_df: bool = True) -> np.ndarray:
         # A fixed-effect row with as many coefficients as studies has no spread to measure.
         return plain(np.where(fitted & ((spread.df > 0) | (not needs_df)), value, np.nan))
 
-    limits = (
-        (None, None) if spread.limits is None else map(shown, np.moveaxis(spread.limits, -1, 0))
-    )
+    limits = [None if spread.limits is None else shown(spread.limits[..., j]) for j in (0, 1)]
     measures = *map(shown, (i2, h2, spread.q)), shown(spread.df, False), shown(spread.pvalue)
     return Heterogeneity(shown(tau2, False), *limits, *measures)  # type: ignore[call-arg]
 

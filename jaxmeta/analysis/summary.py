@@ -329,6 +329,7 @@ def _inference_notes(fit: Analysis, table: pd.DataFrame, choices: Choices) -> li
         ]
         notes.append(
             f"With only {size}, these intervals can be too narrow. After a likelihood fit, the "
-            f"statistic {' or '.join(map(repr, cures))} simulates the cut-off and keeps closer to its level."
+            f"statistic {' or '.join(map(repr, cures))} simulates the cut-off and keeps closer to "
+            "its level."
         )
     return notes

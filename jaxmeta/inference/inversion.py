@@ -73,7 +73,7 @@ def invert(
         return xp.clip(centre + distance * ray, lower, upper)
 
     room = xp.minimum(xp.where(ray < 0, centre - lower, upper - centre), far) / xp.abs(ray)
-    end = xp.fmin(xp.nanmin(room), FARTHEST)
+    end = xp.fmin(room, FARTHEST).min()
 
     def excess(distance: Scalar) -> Scalar:
         pvalue = test.at(question.suppose(null_at(distance))).pvalue

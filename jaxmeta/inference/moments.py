@@ -29,7 +29,7 @@ def match_q(model: RandomEffects, target: Scalar) -> Scalar:
 
     # Q(τ²) is below the unweighted sum of squares over τ².
     unweighted = model.with_columns(v=xp.where(model.present, 1.0, xp.inf).astype(model.v.dtype))
-    far = 2 * unweighted.regression(0.0).q / target
+    far = 2 * unweighted.fixed_effect().q / target
     zero = Point(xp.zeros_like(far), excess(xp.zeros_like(far)))
     root = find_root(excess, zero, Point(far, excess(far)), model.v.min() / 1024, ~(zero.f > 0))
     return xp.where(zero.f <= 0, 0.0, root)

@@ -69,7 +69,7 @@ class Normal(Model):
     def information_and_bias(self, beta: Beta, psi: Psi) -> tuple[Float[Array, "n n"], Theta]:
         """For independent effects, by a quadrature that is exact."""
 
-        def alone(row: tuple[Array, ...]) -> Self:
+        def alone(row: tuple[Array, ...]) -> Normal:
             columns = zip(self.columns[1:], row, strict=True)
             return self.with_columns(**{name: entry[None] for name, entry in columns})
 
@@ -136,8 +136,12 @@ class Normal(Model):
         """V: what Σ would be if the true effects were equal."""
         return diagonal(self.v, 0.0)
 
+    def fixed_effect(self) -> Regression:
+        """Generalised least squares under V alone."""
+        return regress(self.sampling_covariance(), self.X, self.y)
+
     def cochran_q(self) -> Scalar:
-        return regress(self.sampling_covariance(), self.X, self.y).q
+        return self.fixed_effect().q
 
     def q_slope(self) -> Scalar:
         """The rate at which the mean of Q grows with τ², for independent effects: tr{W(I − H)}."""
@@ -156,17 +160,16 @@ class Normal(Model):
         starts = xp.broadcast_to(fit.beta, (len(space.starts), self.p))
         growth = xp.full_like(errors, COEFFICIENT_GROWTH)
         ours = -infinite, infinite, starts, growth * errors, growth
-        return Space(*_side_by_side(ours, space[:5], errors.dtype), space.coordinates)
+        return Space._make([*_side_by_side(ours, space[:5], errors.dtype), space.coordinates])
 
     @property
     def component_bounds(self) -> tuple[Any, Any]:
         return -np.inf, np.inf
 
     def bounds(self) -> tuple[Any, Any]:
-        ends = zip((-np.inf, np.inf), self.component_bounds, strict=True)
-        return tuple(
-            np.append(np.full(self.p, free), np.broadcast_to(own, self.d)) for free, own in ends
-        )
+        lower, upper = (np.broadcast_to(ends, self.d) for ends in self.component_bounds)
+        free = np.full(self.p, np.inf)
+        return np.append(-free, lower), np.append(free, upper)
 
     def with_coefficient_ranges(self, *components: Any) -> Ranges:
         """From the fields of `Ranges` for the components, each a vector or one number for all."""

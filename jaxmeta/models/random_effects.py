@@ -61,7 +61,7 @@ class RandomEffects(Normal):
         starts = xp.append(starts, FAR_START * starts[-1]) if penalty.is_own else starts
         boxes = [(zero, zero + xp.inf, starts)]
         if has_own_scale(penalty):
-            found = breakpoints_of(penalty, self.v, self.X, self.regression(0.0).beta)
+            found = breakpoints_of(penalty, self.v, self.X, self.fixed_effect().beta)
             low = xp.maximum(found.low, least * xp.finfo(least.dtype).eps ** 2)
             starts = xp.sort(xp.clip(xp.append(starts, found.turns), low, found.high))
             is_new = (xp.diff(starts, prepend=0) > 0) & xp.isfinite(starts) & xp.isinf(found.jump)

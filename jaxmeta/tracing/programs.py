@@ -79,7 +79,7 @@ class Frozen:
     """A function with the values that it read when it was traced. It is safe under `vmap`."""
 
     program: Program = field(metadata={"static": True})
-    arrays: list[Array]
+    arrays: list[Array | np.ndarray]
 
     def __call__(self, *args: Array) -> Any:
         return _run(self, *args)
@@ -148,7 +148,8 @@ def frozen(function: Callable[..., Any], *examples: Any, lift_numbers: bool = Fa
 
 
 def _is_finite_number(atom: Any, dtype: Any) -> bool:
-    is_number = isinstance(atom, Literal) and not atom.aval.shape and atom.aval.dtype == dtype
+    aval = atom.aval
+    is_number = isinstance(atom, Literal) and not aval.shape and aval.dtype == dtype
     return is_number and bool(np.isfinite(atom.val))
 
 

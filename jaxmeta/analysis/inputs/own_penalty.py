@@ -54,7 +54,7 @@ def check_penalty(model: RandomEffects, estimator: Estimator, failed: bool) -> N
 
 
 def _jump(model: RandomEffects, estimator: Likelihood) -> Float[Array, ""]:
-    return breakpoints_of(estimator.penalty, model.v, model.X, model.regression(0.0).beta).jump
+    return breakpoints_of(estimator.penalty, model.v, model.X, model.fixed_effect().beta).jump
 
 
 def _probe(

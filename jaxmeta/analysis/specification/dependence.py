@@ -153,10 +153,8 @@ class Dependence(Specification):
     ) -> dict[str, np.ndarray]:
         """A variance's I² is its share of the whole variance of a typical effect that has it."""
         terms = list(zip(self.terms, self.variance_places, strict=True))
-        parts, i2 = (
-            [values[..., own] @ term.shares for term, own in terms],
-            np.full(values.shape, np.nan),
-        )
+        parts = [values[..., own] @ term.shares for term, own in terms]
+        i2 = np.full(values.shape, np.nan)
         for part, (_, own) in zip(parts, terms, strict=True):
             others = sum(parts) - part + typical_variance
             i2[..., own] = 100 * values[..., own] / (values[..., own] + others[..., None])

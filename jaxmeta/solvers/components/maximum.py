@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmeta.models.covariance.coordinates import coordinates_of
 from jaxmeta.models.covariance.terms import Term
@@ -30,7 +30,8 @@ Peaks = Float[Array, "PEAKS d"]
 
 @tiled
 def maximise(model: Multilevel, penalty: Penalty, constraint: Constraint = None) -> Solution:
-    basis, null, free = xp.eye(model.p, dtype=model.y.dtype), xp.zeros_like(model.X[0]), model.p
+    basis, null = xp.eye(model.p, dtype=model.y.dtype), xp.zeros_like(model.X[0])
+    free: Int[Array, ""] | int = model.p
     if isinstance(constraint, Null):
         basis, values = constraint.contrast.basis, constraint.values
         null = xp.pad(xp.nan_to_num(values), (model.p - len(values), 0))
@@ -78,10 +79,8 @@ def _profile(
         columns = xp.where(model.can_be_fitted(), columns, xp.nan)
     seen = model.X if isinstance(penalty, OwnPenalty) and penalty.k is not None else None
     # Compiled code takes p at run time, and a batch unrolls its loops over it.
-    p, log_scale = (
-        xp.int32(model.p) if is_host() else model.p,
-        orthogonalise(model.X, ones).logdet(),
-    )
+    p = xp.int32(model.p) if is_host() else model.p
+    log_scale = orthogonalise(model.X, ones).logdet()
     penalty = penalty.shared() if isinstance(penalty, BuiltIn) else penalty
     return Profile(
         columns, xp.int32(free), p, model.v, seen, model.structure, box, penalty, log_scale

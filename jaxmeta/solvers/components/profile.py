@@ -38,7 +38,9 @@ class Profile(NamedTuple):
     penalty: Penalty
     log_scale: Scalar  # log|XᵀWX| less the log-determinant for `columns`
 
-    confirms = False  # type: ignore[misc]
+    @property
+    def confirms(self) -> bool:
+        return False
 
     def components(self, x: Psi) -> Psi:
         return self.coordinates.at(x)[0]

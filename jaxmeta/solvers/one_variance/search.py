@@ -1,7 +1,7 @@
 """The global maximum of a profile over τ² ≥ 0.
 
-The slope has the sign of g = log(up/down), where `up` and `down` are the two terms of the slope. For
-ML and MPL they are positive mixtures of (x + τ²)⁻² and (x + τ²)⁻¹ with x ≥ v_min. As a function of
+The slope has the sign of g = log(up/down), where `up` and `down` are its two terms. For ML and
+MPL they are positive mixtures of (x + τ²)⁻² and (x + τ²)⁻¹ with x ≥ v_min. As a function of
 log(v_min + τ²), g therefore has a third derivative below 1.04, whatever the data. A short scan of g
 can then prove that each cell holds no root or is monotone, so that no maximum hides between the
 points. The range is crossed in windows that narrow until each is proved.

@@ -86,7 +86,7 @@ def species(matrix):
         ({"random": "study", "correlation": {"species": np.eye(6)}}, "no grouping 'species'"),
         ({"cluster": "study", "method": "dl"}, "one variance.*'mpl'.*statistic='robust'"),
         ({"cluster": "study", "method": "median"}, "one variance"),
-        ({"cluster": "study", "solver": "lbfgs"}, "Leave solver out"),
+        ({"cluster": "study", "solver": "alternating"}, "Leave solver out"),
     ],
 )
 def test_a_bad_model_is_named(keywords, says):
@@ -131,7 +131,7 @@ def test_the_blocks_of_v_may_be_sparse_or_stacked():
 
 def test_a_v_that_joins_every_effect_does_not_make_one_study():
     model = model_of(data, covariance=dense.shared_errors(data.assign(all=0), 0.3, "all"))
-    assert model.counts == "30 effects from 30 studies"
+    assert model.counts(30) == "30 effects from 30 studies"
     assert not model.has_independent_clusters
 
 

@@ -68,8 +68,8 @@ def test_under_vmap_it_gives_the_same_with_no_lapack(monkeypatch):
     at_once = fitted()
     assert at_once.converged.tolist() == FITTED
     assert_allclose(at_once.components, in_turn.components, rtol=1e-6)
-    assert "stablehlo.while" in texts[-1]
-    assert "lapack" not in texts[-1]
+    assert any("stablehlo.while" in text for text in texts)
+    assert not any("lapack" in text for text in texts)
 
 
 def test_the_bootstrap_draws_at_the_restricted_fit():

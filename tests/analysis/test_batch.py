@@ -132,5 +132,5 @@ def test_data_changed_after_the_fit_are_refused():
     y = ragged(3)
     batch = jm.fit_batch(y, v, X)
     y[0, 0] += 1
-    with pytest.raises(jm.InputError, match="has changed since fit_batch"):
+    with pytest.raises(jm.InputError, match="has changed since the batch was fitted"):
         batch.test(1)

@@ -70,7 +70,7 @@ def test_text_from_the_data_stays_text():
     [
         ((0.2 * y, v, X), None, "estimated as 0.*see the upper limit"),
         ((0 * y, v, X), None, "effects are equal\\. .*Q-profile interval is empty"),
-        ((y[:5], v[:5], X[:5]), None, "only 3 more studies.*'calibrated' and 'exact'"),
+        ((y[:5], v[:5], X[:5]), None, "only 3 more studies.*'calibrated' or 'exact'"),
         ((y, v, X), "bartlett", "rest on the maximum likelihood fit"),
         ((y, v, X), "double-resampling", "1,999 draws, seed 0.*Monte Carlo standard errors"),
         (([2.915, -4.113, 1.313], [38e-5, 5, 1.6], None, "ml"), None, "lower maximum.*has a gap"),

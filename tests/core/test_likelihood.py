@@ -7,13 +7,18 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxmeta.core import closed_form, likelihood, penalties
+from jaxmeta.core import Model, closed_form, gauss_hermite, likelihood, penalties
 from jaxmeta.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 OF_DATA = ["loglik", "penalized_loglik", "score", "adjusted_score", "observed_information"]
 OF_DESIGN = ["fisher_information", "first_order_bias"]
+# The library's own log-likelihood, one study at a time.
+NORMAL = Model(
+    lambda theta, y, v, x: likelihood.loglik(theta, y[None], v[None], x[None]),
+    gauss_hermite(lambda theta, v, x: (x @ theta[:-1], v + theta[-1])),
+)
 
 
 def draw(count, k, p):
@@ -37,7 +42,7 @@ def test_autodiff_agrees_with_the_closed_forms(k, p):
     @jax.jit
     @jax.vmap
     def both_sides(*case):
-        got = quantities(likelihood, likelihood.RANDOM_EFFECTS.p_and_q, *case)
+        got = quantities(likelihood, NORMAL.p_and_q, *case)
         want = quantities(closed_form, closed_form.p_and_q, *case)
         # The paper's theorem: the gradient of ℓ* is s − Fb.
         got["gradient"] = likelihood.adjusted_score(*case, penalty=penalties.mpl)
@@ -87,7 +92,7 @@ def test_the_bias_that_a_penalty_leaves(case):
 @pytest.mark.parametrize("side", [likelihood, closed_form])
 def test_single_precision_stays_single(side, case):
     single = [array.astype(np.float32) for array in case]
-    p_and_q = likelihood.RANDOM_EFFECTS.p_and_q if side is likelihood else side.p_and_q
+    p_and_q = NORMAL.p_and_q if side is likelihood else side.p_and_q
     found = jax.eval_shape(lambda *case: quantities(side, p_and_q, *case), *single)
     assert {result.dtype for result in found.values()} == {np.dtype("float32")}
 

@@ -194,5 +194,6 @@ def test_one_huge_cluster_takes_linear_memory(keywords):
         keywords = keywords | {"covariance": sparse.kron(sparse.eye(3000), [[1, 0.5], [0.5, 1]])}
     asked = Asked(**keywords)
     structure = dependence_of(asked, load_studies(table, groups=asked.columns))[1].structure
-    covariance = run_on_host(structure.at, np.ones(len(rows)), 0.1)
+    psi = 0.1 * (np.arange(structure.count) < structure.variances)
+    covariance = run_on_host(structure.at, np.ones(len(rows)), psi)
     assert max(leaf.size for leaf in jax.tree.leaves(covariance)) < 3 * len(rows)

@@ -94,7 +94,7 @@ def lowered(on_a_gpu, monkeypatch):
             text = traced.lower(lowering_platforms=("cuda",)).as_text()
             assert "callback" not in text
             assert "lapack" not in text
-            seen.add((self._kernel.__name__, self._shapes[0][0][0]))
+            seen.add((self._kernel.__name__, max(shape[0] for shape, _ in self._shapes if shape)))
             answers[self] = jax.tree.map(lambda a: np.ones(a.shape, a.dtype), traced.out_info)
         return lambda *_: answers[self]
 

@@ -78,7 +78,8 @@ def test_a_batch_agrees_with_single_fits_and_a_bad_row_spoils_no_other():
     np.testing.assert_allclose(found.tau2[np.array(rows)], singles, rtol=1e-9, atol=1e-15)
 
 
-@pytest.mark.parametrize("scale", [1e-25, 1e25])
+# Powers of two near 1e∓25, so that the change of units does not itself round the data.
+@pytest.mark.parametrize("scale", [2.0**-83, 2.0**83])
 def test_a_batch_is_right_in_units_that_single_precision_cannot_hold(scale):
     y, v = hard_data()
     penalty = built_in("mpl")

@@ -46,6 +46,8 @@ def load(moderators, columns):
         "C(alloc, contr.sum)",
         "center(year) + poly(ablat, 2)",
         "bs(ablat, df=4)",
+        "0 + cr(ablat, df=3)",
+        "cr(ablat, df=3, constraints='center')",
         "I(alloc == 'random') + I(ablat - ablat.mean())",
         "(ablat + year) ** 2",
     ],
@@ -55,21 +57,20 @@ def test_the_design_is_formulaics_on_a_clean_table(formula):
     studies = pickle.loads(pickle.dumps(bcg(formula)))
     assert studies.terms == tuple(expected.columns)
     assert_array_equal(studies.X, expected.to_numpy(float))
-    if "mean" not in formula:
-        assert_allclose(studies.encode(BCG.iloc[[4, 0]]), studies.X[[4, 0]], atol=1e-12)
+    assert_allclose(studies.encode(BCG.iloc[[4, 0]]), studies.X[[4, 0]], atol=1e-12)
 
 
-def test_plain_moderators_need_no_slow_import():
+def test_numeric_moderators_need_no_slow_import():
     script = """
 import importlib.util, io, sys
 # The package without its __init__, so that only this layer's imports count.
 sys.modules["jaxmeta"] = importlib.util.module_from_spec(importlib.util.find_spec("jaxmeta"))
 from jaxmeta.data import load_studies
-formula = "0 + C(a) + b c + g"
+formula = "a + b c"
 studies = load_studies(io.BytesIO(b"yi,vi,a,b c,g\\n1,1,2,3,x\\n1,1,3,4,y"), moderators=formula)
-studies.encode({"a": 2, "b c": 2, "g": "y"})
+studies.encode({"a": 2, "b c": 2})
 slow = {"formulaic", "scipy", "openpyxl", "jax", "jaxtyping", "charset_normalizer"}
-slow |= {"pyreadstat", "python_calamine", "polars"}
+slow |= {"pyreadstat", "xlrd", "polars", "thrift", "cramjam"}
 print(*slow & set(sys.modules))
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
@@ -89,6 +90,58 @@ def test_spellings_from_r():
     studies = bcg("factor(alloc) + I(ablat^2)")
     assert_array_equal(studies.X[:, 3], BCG.ablat**2)
     assert studies.factors["alloc"] == (1, 2)
+
+
+X = np.array([1.0, 2, 4, 9])
+
+
+@pytest.mark.parametrize(
+    ("term", "at"),
+    [
+        ("I(x-mean(x))", lambda x: x - 4),
+        ("I(x - mean(x, na.rm = TRUE))", lambda x: x - 4),
+        ("I(x - np.mean(x))", lambda x: x - 4),
+        ("I((x - median(x)) / sd(x))", lambda x: (x - 3) / np.sqrt(38 / 3)),
+        ("I((x - min(x)) / (max(x) - min(x)))", lambda x: (x - 1) / 8),
+        ("I(log(x) - mean(log(x)))", lambda x: np.log(x) - np.log(72) / 4),
+        ("I((x - mean(x))^2)", lambda x: (x - 4) ** 2),
+        ("I(x > median(x))", lambda x: x > 3),
+    ],
+)
+def test_a_summary_is_that_of_the_fitted_studies_in_predictions_too(term, at):
+    studies = pickle.loads(pickle.dumps(load(term, {"x": [*X, None]})))
+    assert_allclose(studies.X[:, 1], at(X))
+    assert_allclose(studies.encode({"x": [20, 30]})[:, 1], at(np.array([20, 30])))
+    assert "_" not in studies.terms[1]
+
+
+@pytest.mark.parametrize(
+    ("term", "column", "others"),
+    [
+        ("relevel(g, ref='b')", "g", ["a", "c"]),
+        ('relevel(factor(g), ref = "c")', "g", ["a", "b"]),
+        ("relevel(as.factor(n), '2')", "n", [1, 3]),
+        ("relevel(n, 3)", "n", [1, 2]),
+        ("factor(g, levels = c('c', 'b', 'a'))", "g", ["b", "a"]),
+        ("factor(n, c(2, 3, 1))", "n", [3, 1]),
+    ],
+)
+def test_the_reference_level_is_chosen_as_in_r(term, column, others):
+    columns = {"g": ["a", "b", "c", "a"], "n": [3, 1, 2, 2]}
+    studies = pickle.loads(pickle.dumps(load(term, columns)))
+    assert_array_equal(studies.X[:, 1:], np.equal.outer(columns[column], others))
+    assert_array_equal(studies.encode({column: others[1]}), [[1, 0, 1]])
+    assert studies.factors == {column: (1, 2)}
+
+
+@pytest.mark.parametrize("spline", ["cr(ablat, df=4)", "cc(ablat, df=4)"])
+@pytest.mark.parametrize(("beside", "p"), [("1", 4), ("0", 4), ("0 + alloc", 6)])
+def test_a_cubic_spline_gives_up_the_constant_to_another_term(spline, beside, p):
+    studies = bcg(f"{beside} + {spline}")
+    basis = formulaic.model_matrix(f"0 + {spline}", BCG).to_numpy()
+    assert studies.X.shape[1] == np.linalg.matrix_rank(studies.X) == p
+    assert np.linalg.matrix_rank(np.hstack([studies.X, basis])) == p
+    assert_allclose(studies.encode(BCG.iloc[[4, 0]]), studies.X[[4, 0]], atol=1e-12)
 
 
 AWKWARD = {"Mean Age": [50, 60], "Dose (mg)": [1, 4], "follow-up": [2, 3], "class": [5, 7]}
@@ -180,6 +233,10 @@ def test_numbers_become_categories_only_on_request(cells):
         ("lgo(ablat)", "'lgo'.*functions log"),
         ("yi ~ ablat", "right side"),
         ("ablat +", "cannot be used as 'ablat \\+'"),
+        ("mean(ablat)", "is one number"),
+        ("I(ablat - mean(alloc))", "needs numbers"),
+        ("I(ablat - log(ablat).mean())", "neither a column nor"),
+        ("relevel(alloc, ref='none')", "'none' is not one of the levels 'alternate'"),
         ("ablat | alloc", "cannot hold"),
         ("0", "no coefficient"),
         ("C(year > 0)", "only one level"),

@@ -17,7 +17,8 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from jaxmeta.data.design.formula import PLACEHOLDER, Formula, without_calls
+from jaxmeta.data.design.formula import PLACEHOLDER, Formula, as_fitted, without_calls
+from jaxmeta.data.design.functions import FUNCTIONS
 from jaxmeta.data.limits import MAX_COEFFICIENTS, check_level_count, check_model_size
 from jaxmeta.data.messages import counted, option, quoted
 from jaxmeta.errors import InputError
@@ -25,7 +26,6 @@ from jaxmeta.errors import InputError
 if TYPE_CHECKING:
     from jaxtyping import Float64
 
-_CONTEXT = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 _MOST_PRODUCTS = 20_000
 
 
@@ -34,13 +34,14 @@ def fit_expansion(
 ) -> tuple[Float64[np.ndarray, "K p"], tuple[str, ...], dict[str, tuple[int, ...]], Any]:
     """X, its column names, the columns of each term, and the state that `expand` needs."""
     _check_written_size(formula)
+    fitted = {as_fitted(key): values[key] for key in values if as_fitted(key) in formula.text}
     with _explained(formula):
         terms = formulaic.Formula(formula.text)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise InputError(f"{option('moderators')} cannot hold '|' or '~'. Join them with '+'.")
-        _check_expanded_size(formula, terms, values, describe_row)
+        _check_expanded_size(formula, terms, values.assign(**fitted), describe_row)
         matrix = formulaic.model_matrix(
-            terms, values, context=_CONTEXT, output="numpy", na_action="ignore"
+            terms, values, context=FUNCTIONS | fitted, output="numpy", na_action="ignore"
         )
     spec = matrix.model_spec
     factors: dict[str, tuple[int, ...]] = {}
@@ -50,13 +51,14 @@ def fit_expansion(
             name = formula.readable(":".join(map(_bare, parts)))
             factors[formula.readable(":".join(parts)) if name in factors else name] = tuple(columns)
     names = tuple(map(formula.readable, spec.column_names))
-    return np.array(matrix, dtype=np.float64), names, factors, spec
+    return np.array(matrix, dtype=np.float64), names, factors, (spec, fitted)
 
 
-def expand(formula: Formula, spec: Any, values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:
+def expand(formula: Formula, state: Any, values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:
     """Rows for new values, with the levels, centres and knots of the fit."""
+    spec, fitted = state
     with _explained(formula):
-        return np.array(spec.get_model_matrix(values, context=_CONTEXT), dtype=np.float64)
+        return np.array(spec.get_model_matrix(values, context=FUNCTIONS | fitted), dtype=np.float64)
 
 
 @contextmanager
@@ -108,6 +110,8 @@ def _check_expanded_size(
             check_finite(np.where(pd.isna(result), np.nan, 0)[:, None], [name], describe_row)
             levels[factor.expr] = _count_levels(result, name, len(values))
             categories[factor.expr] = np.asarray(result).tolist()
+        elif np.isscalar(result):
+            raise InputError(f"{name} is one number. Use it in a term, as in I(x - mean(x)).")
         else:
             columns = pd.DataFrame(result).to_numpy(np.float64)
             check_finite(columns, [name] * columns.shape[1], describe_row)
@@ -133,7 +137,7 @@ def _check_expanded_size(
 
 
 def _bare(expression: str) -> str:
-    return re.sub(rf"^C\(({PLACEHOLDER})(,.*)?\)$", r"\1", expression)
+    return re.sub(rf"^(?:C\(|relevel\()+({PLACEHOLDER})\)?(,.*)?\)$", r"\1", expression)
 
 
 def _check_cells(factors: dict[str, list[Any]]) -> None:
@@ -153,10 +157,10 @@ def _check_cells(factors: dict[str, list[Any]]) -> None:
 def _evaluate(expression: str, values: pd.DataFrame, name: str) -> tuple[Any, bool]:
     """A factor's values, and whether they are categories."""
     try:
-        result = stateful_eval(expression, {**TRANSFORMS, **_CONTEXT, **values}, {}, {}, None)
+        result = stateful_eval(expression, {**TRANSFORMS, **FUNCTIONS, **values}, {}, {}, None)
     except TypeError as error:
         used = values[list(dict.fromkeys(re.findall(PLACEHOLDER, expression)))]
-        if used.select_dtypes("category").empty or expression.startswith("C("):
+        if used.select_dtypes("category").empty or expression.startswith(("C(", "relevel(")):
             raise
         raise InputError(f"{name} needs numbers, but its column holds categories.") from error
     metadata = getattr(result, "__formulaic_metadata__", None)

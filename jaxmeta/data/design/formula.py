@@ -17,8 +17,10 @@ from jaxmeta.errors import InputError
 
 Moderators: TypeAlias = str | Sequence[str] | None
 
-PLACEHOLDER = r"_column\d+_"
+PLACEHOLDER = r"_(?:column|fitted)\d+_"
+_SUMMARIES = ("mean", "median", "sd", "min", "max")
 _FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "I", "C", "center", "scale")
+_FUNCTIONS_OF_R = (*_SUMMARIES, "relevel", "c")
 _FUNCTIONS_OF_A_BASIS = ("poly", "bs", "cr", "cc")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _R_SPELLINGS = {"factor": "C", "as.factor": "C", "ln": "log"}
@@ -26,7 +28,7 @@ _R_SPELLINGS = {"factor": "C", "as.factor": "C", "ln": "log"}
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)` | Q\(\ ?(?P<mark>["'])(?P<quoted>.*?)(?P=mark)\ ?\)
     | "[^"]*" | '[^']*' | \d[\w.]*
-    | (?P<function>[^\W\d][\w.]*)(?=\ ?\()
+    | (?P<function>\.?[^\W\d][\w.]*)(?=\ ?\()
     | [^\W\d]\w*\ ?=(?!=)
     | (?P<words>[^\W\d][\w.]*(?:\ \w[\w.]*)*)
     | .""",
@@ -40,7 +42,7 @@ class Variable(NamedTuple):
 
     column: str
     name: str  # as the user typed it, so that terms do not change with a file's capitals
-    as_categories: bool  # it stands directly inside C()
+    as_categories: bool  # it stands directly inside C() or relevel()
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,13 @@ class Formula:
     def readable(self, text: str) -> str:
         """`text` with the user's names back in place."""
         names = {key: variable.name for key, variable in self.variables.items()}
+        names |= {as_fitted(key): name for key, name in names.items()}
         return re.sub(PLACEHOLDER, lambda match: names.get(match[0], match[0]), text)
+
+
+def as_fitted(text: str) -> str:
+    """With placeholders that stand for the fitted studies' values, even among new ones."""
+    return text.replace("_column", "_fitted")
 
 
 def parse_moderators(moderators: Moderators, columns: Mapping[str, str]) -> Formula:
@@ -62,6 +70,7 @@ def parse_moderators(moderators: Moderators, columns: Mapping[str, str]) -> Form
     texts = [as_text(entry) for entry in ([] if entries is None else entries)]
     parts = [_rewrite(text.removeprefix("~").strip(), columns, variables) for text in texts]
     text, powers = _protect_powers(" + ".join(filter(None, parts)) or "1")
+    text = re.sub(rf"\b(C\({PLACEHOLDER}, ?)c\(", r"\1levels=c(", _fix_summaries(text))
     readable = Formula(text, variables).readable
     # Formulaic takes "year - 2000" for year without a term 2000, and says nothing.
     if shift := re.search(r"- ?(?![01](?![\d.]))[\d.]+", without_calls(text)):
@@ -107,19 +116,29 @@ def _protect_powers(text: str) -> tuple[str, list[str]]:
     return text, powers[::-1]
 
 
+def _fix_summaries(text: str) -> str:
+    """A prediction from x - mean(x) must subtract the studies' mean, not that of the new values."""
+    for end, start in _calls(text)[1].items():
+        if re.match(rf"(\w+\.(nan)?)?({'|'.join(_SUMMARIES)}|std|var) ?\(", text[start:end]):
+            text = text[:start] + as_fitted(text[start:end]) + text[end:]
+    return text
+
+
 def _rewrite(text: str, columns: Mapping[str, str], variables: dict[str, Variable]) -> str:
     if (sides := re.fullmatch(r"[\w. ]+~(.*)", text)) and not match_name(text, columns):
         raise InputError(
             f"{option('moderators')} takes only the right side of a formula: "
             f"write {quoted(sides[1])}."
         )
+    text = re.sub(r", ?na\.rm ?= ?T(RUE)?\b", "", text)  # the fitted studies lack no value
     # Names such as "Dose (mg)" or "follow-up" must be seen before their parts are.
     awkward = [c for c in columns if not c.isidentifier() and any(map(str.isalpha, c))]
     awkward.sort(key=len, reverse=True)
     result, position = "", 0
 
     def placeholder(name: str, end: int) -> str:
-        as_categories = re.search(r"\bC ?\( ?$", result) and re.match(r" ?[,)]", text[end:])
+        in_factor = re.search(r"\b(C|relevel) ?\( ?$", result)
+        as_categories = in_factor and re.match(r" ?[,)]", text[end:])
         variable = Variable(columns[find_name(name, columns)], name, bool(as_categories))
         for key, known in variables.items():
             if (known.column, known.as_categories) == (variable.column, variable.as_categories):
@@ -138,8 +157,8 @@ def _rewrite(text: str, columns: Mapping[str, str], variables: dict[str, Variabl
         elif name := token["ticked"] or token["quoted"]:
             piece = placeholder(name, end)
         elif name := token["function"]:
-            owner, dot, method = name.rpartition(".")
-            is_method = dot and match_name(owner, columns)
+            owner, _, method = name.rpartition(".")
+            is_method = owner and match_name(owner, columns)
             piece = f"{placeholder(owner, position)}.{method}" if is_method else _function(name)
         elif name := token["words"]:
             words = name.split()
@@ -166,7 +185,7 @@ def _awkward_name(text: str, start: int, awkward: list[str]) -> str | None:
 
 def _function(name: str) -> str:
     name = _R_SPELLINGS.get(name, name)
-    known = _FUNCTIONS + _FUNCTIONS_OF_A_BASIS
+    known = _FUNCTIONS + _FUNCTIONS_OF_R + _FUNCTIONS_OF_A_BASIS
     if name in known + _CONTRASTS or keyword.iskeyword(name) or name.startswith(("np.", "contr.")):
         return name
     raise InputError(

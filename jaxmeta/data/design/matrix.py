@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmeta.data.categories import numbers_or_truths
 from jaxmeta.data.design.formula import Formula
-from jaxmeta.data.design.sums import PlainSum, plain_sum
+from jaxmeta.data.limits import check_model_size
 from jaxmeta.data.messages import listed, quoted
 from jaxmeta.data.numerals import rough_number
 from jaxmeta.data.table import Table
@@ -29,7 +29,7 @@ class Encoder:
     formula: Formula
     levels: dict[str, pd.Index]  # of the categorical variables, by placeholder
     terms: tuple[str, ...]
-    spec: Any  # a `PlainSum`, or formulaic's state
+    state: Any  # formulaic's, or None if X is an intercept and the columns as they are
 
     def __call__(self, new: pd.DataFrame | Mapping[str, Any]) -> Float64[np.ndarray, "n p"]:
         table = Table.from_frame(new if isinstance(new, pd.DataFrame) else _as_frame(new))
@@ -37,11 +37,11 @@ class Encoder:
             {key: self._values(table, key) for key in self.formula.variables},
             index=range(len(table)),
         )
-        if isinstance(self.spec, PlainSum):
-            return self.spec.rows(values)
+        if self.state is None:
+            return _with_intercept(values)
         from jaxmeta.data.design.expansion import check_finite, expand
 
-        X = expand(self.formula, self.spec, values)
+        X = expand(self.formula, self.state, values)
         check_finite(X, self.terms, table.row)
         return X
 
@@ -82,18 +82,25 @@ def build_design(
 ) -> Design:
     """`values` has a complete numeric or categorical column for each placeholder."""
     levels = {key: values[key].cat.categories for key in values.select_dtypes("category")}
-    spec: Any = plain_sum(formula, values)
-    if spec is not None:
-        X, (terms, factors) = spec.rows(values), spec.layout(formula)
+    # A pooled estimate or a sum of numeric columns need not wait for formulaic's import.
+    if not levels and {part.strip() for part in formula.text.split("+")} <= {"1", *values}:
+        check_model_size(len(values), values.shape[1] + 1)
+        names = [variable.name for variable in formula.variables.values()]
+        X, terms, state = _with_intercept(values), ("Intercept", *names), None
+        factors: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(names, start=1)}
     else:
         from jaxmeta.data.design.expansion import check_finite, fit_expansion
 
-        X, terms, factors, spec = fit_expansion(formula, values, describe_row)
+        X, terms, factors, state = fit_expansion(formula, values, describe_row)
         check_finite(X, terms, describe_row)
     if len(set(terms)) < len(terms):
         repeated = next(term for term in terms if terms.count(term) > 1)
         raise InputError(f"Two coefficients would be named {quoted(repeated)}. Rename the column.")
-    return Design(X, terms, factors, Encoder(formula, levels, terms, spec))
+    return Design(X, terms, factors, Encoder(formula, levels, terms, state))
+
+
+def _with_intercept(values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:
+    return np.column_stack([np.ones(len(values)), values.to_numpy(np.float64)])
 
 
 def _as_frame(new: Mapping[str, Any]) -> pd.DataFrame:

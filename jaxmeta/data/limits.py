@@ -13,18 +13,24 @@ MAX_COEFFICIENTS = 200
 MAX_DESIGN_ENTRIES = 20_000_000
 
 
-def check_table_size(rows: int, columns: int, other_cells: int = 0) -> None:
+def check_table_size(rows: int, columns: int) -> None:
     """Refuse a file that is small on disk but would fill memory as a table."""
     for size, limit, unit in (
         (rows, MAX_ROWS, "rows"),
         (columns, MAX_COLUMNS, "columns"),
-        (rows * columns + other_cells, MAX_CELLS, "cells"),
+        (rows * columns, MAX_CELLS, "cells"),
     ):
         if size > limit:
             raise InputError(
                 f"The table is past the limit of {limit:,} {unit}. "
                 "Keep only the studies and columns that the analysis needs."
             )
+
+
+def check_dataset_size(rows: int, columns: int) -> None:
+    """For a file whose every row is a study."""
+    check_model_size(rows, 1)
+    check_table_size(rows, columns)
 
 
 def check_filled_rows(count: int) -> None:

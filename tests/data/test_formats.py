@@ -1,6 +1,9 @@
 """Workbooks, Stata, SPSS and Parquet. The files in tables/ hold one invented data set."""
 
+import bz2
+import gzip
 import io
+import lzma
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -92,6 +95,174 @@ def test_parquet(monkeypatch):
     monkeypatch.setattr(limits, "MAX_STUDIES", 2)
     with pytest.raises(InputError, match="limit"):
         load_studies(saved(frame.write_parquet))
+
+
+@pytest.mark.parametrize("codec", ["none", "snappy", "gzip", "brotli", "zstd", "lz4"])
+def test_parquet_keeps_the_order_that_pandas_gave_to_categories(codec):
+    """The levels are none, low, mid and high, and the rows lie in two row groups."""
+    studies = load_studies(TABLES / f"pandas-{codec}.parquet", moderators="dose")
+    assert studies.terms == ("Intercept", "dose[T.mid]", "dose[T.high]")
+    assert studies.X[:, 1:].tolist() == [[0, 1], [1, 0], [0, 0], [0, 1], [0, 0]]
+
+
+class Stream:
+    """All that another library's table has in common with Arrow's."""
+
+    def __init__(self, table):
+        self.__arrow_c_stream__ = table.__arrow_c_stream__
+
+
+@pytest.mark.parametrize(
+    "source",
+    [lambda table: table, pl.DataFrame.lazy, Stream, lambda table: saved(table.write_parquet)],
+    ids=["polars", "lazy", "arrow", "parquet"],
+)
+def test_a_polars_table(source):
+    dose = pl.Series(["high", "mid", None, "low"], dtype=pl.Enum(["low", "mid", "high"]))
+    table = pl.DataFrame({"study": list("ABCD"), "yi": [1, 2, 3, 4], "vi": 0.5, "dose": dose})
+    studies = load_studies(source(table), moderators="dose")
+    assert (studies.labels, list(studies.y)) == (("A", "B", "D"), [1, 2, 4])
+    assert studies.terms == ("Intercept", "dose[T.mid]", "dose[T.high]")
+
+
+def test_the_categories_of_polars_have_no_order():
+    table = pl.DataFrame({"yi": 1, "vi": 1, "g": pl.Series(["z", "a"], dtype=pl.Categorical)})
+    for source in (table, saved(table.write_parquet)):
+        assert load_studies(source, moderators="g").terms[1] == "g[T.z]"
+
+
+def test_long_text_in_parquet_is_refused_before_it_is_read(monkeypatch):
+    notes = [f"{row}" + "x" * 10_000 for row in range(100)]
+    file = saved(pl.DataFrame({"yi": 1, "vi": 1, "notes": notes}).write_parquet)
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 900_000)
+    monkeypatch.delattr(pl, "nth")
+    with pytest.raises(InputError, match="Unpacked"):
+        load_studies(file)
+
+
+def test_a_text_that_is_stored_once_counts_for_each_cell(monkeypatch):
+    table = pl.DataFrame({"yi": range(100), "vi": 1, "notes": "x" * 10_000})
+    repeated = ods(row(cell("x" * 10_000), repeats=100))
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 900_000)
+    for file in (saved(table.write_parquet), repeated):
+        with pytest.raises(InputError, match="Unpacked"):
+            load_studies(file)
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_a_compressed_file(module, monkeypatch):
+    text = b"yi\tvi\n" + b"0.5\t1\n" * 1000
+    packed = module.compress(text)
+    assert list(load_studies(io.BytesIO(packed)).y) == [0.5] * 1000
+    stata = module.compress((TABLES / "stata.dta").read_bytes())
+    assert load_studies(io.BytesIO(stata)).y[0] == 0.26
+    with pytest.raises(InputError, match="compressed file is damaged"):
+        load_studies(io.BytesIO(packed[:-9]))
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", len(text) - 1)
+    with pytest.raises(InputError, match="Unpacked"):
+        load_studies(io.BytesIO(packed))
+
+
+def in_code_page(program, tmp_path):
+    frame, path = pd.DataFrame({"yi": [1, 2], "vi": 1, "place": ["xxxxx", "y"]}), tmp_path / "a"
+    if program == "SPSS":
+        pyreadstat.write_sav(frame, path)
+    else:
+        frame.to_stata(path, version=program)
+    path.write_bytes(path.read_bytes().replace(b"xxxxx", "город".encode("cp1251")))
+    return path
+
+
+@pytest.mark.parametrize("program", ["SPSS", 114, 117, 118])
+def test_the_encoding_of_stata_and_spss(program, tmp_path):
+    path = in_code_page(program, tmp_path)
+    studies = load_studies(path, encoding="Windows_1251")
+    assert (list(studies.column("place")), studies.notes) == (["город", "y"], ())
+    with pytest.raises(InputError, match=r"cannot be read as utf8.*--encoding"):
+        load_studies(path, encoding="utf8")
+    if program in (114, 117):  # these do not declare one
+        assert "cp1252, which gives text such as 'ãîðîä'" in said(load_studies(path))
+    else:
+        with pytest.raises(InputError, match="--encoding"):
+            load_studies(path)
+
+
+def cell(text, attributes='office:value-type="string"'):
+    return f"<table:table-cell {attributes}><text:p>{text}</text:p></table:table-cell>"
+
+
+def number(value, more=""):
+    return cell("rounded", f'office:value-type="float" office:value="{value}" {more}')
+
+
+def row(*cells, repeats=1):
+    start = f'<table:table-row table:number-rows-repeated="{repeats}">'
+    return f"{start}{''.join(cells)}</table:table-row>"
+
+
+def ods(*rows, hidden=""):
+    names = ("office", "style", "table", "text")
+    spaces = (f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in names)
+    content = f"""<office:document-content {" ".join(spaces)}><office:automatic-styles>
+        <style:style style:name="ta2"><style:table-properties table:display="false"/></style:style>
+        </office:automatic-styles><office:body><office:spreadsheet>
+        <table:table table:name="Old" table:style-name="ta2">{hidden}</table:table>
+        <table:table table:name="Data">{"".join(rows)}</table:table>
+        </office:spreadsheet></office:body></office:document-content>"""
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("content.xml", content)
+    return io.BytesIO(file.getvalue())
+
+
+def test_the_cells_of_ods():
+    header = row(*map(cell, ["yi", "vi", "gap", "study", "day", "time", "blind"]))
+    comment = "<office:annotation><text:p>Check</text:p></office:annotation>"
+    study = row(
+        number(0.125, 'table:number-columns-repeated="2"'),
+        "<table:covered-table-cell/>",
+        cell("Trial<text:s/><text:span>A</text:span>1").replace("<text:p>", comment + "<text:p>"),
+        cell("1 Feb", 'office:value-type="date" office:date-value="2004-02-01"'),
+        cell("01:30", 'office:value-type="time" office:time-value="PT01H30M00S"'),
+        cell("WAHR", 'office:value-type="boolean" office:boolean-value="true"'),
+        '<table:table-cell table:number-columns-repeated="16000"/>',
+        repeats=2,
+    )
+    empty = row('<table:table-cell table:number-columns-repeated="16384"/>', repeats=1_048_000)
+    studies = load_studies(ods(header, study, empty, hidden=header + study))
+    assert studies.labels == ("Trial A1 #1", "Trial A1 #2")
+    assert [*studies.y, *studies.v] == [0.125] * 4
+    cells = [studies.categories(name)[0] for name in ("day", "time", "blind")]
+    assert cells == ["2004-02-01", "1:30:00", "True"]
+
+
+@pytest.mark.parametrize(
+    ("text", "attributes"),
+    [
+        ("#DIV/0!", 'office:value-type="string" office:string-value=""'),
+        ("#WERT!", 'office:value-type="float" office:value="0"'),
+        ("Err:502", 'office:value-type="float" office:value="0"'),
+    ],
+)
+def test_an_error_in_ods_is_not_a_missing_value(text, attributes):
+    rows = [cell("yi"), cell("vi")], [number(1), number(1)], [cell(text, attributes), number(1)]
+    with pytest.raises(InputError, match=f"Row 3.*'{text}' is not a number"):
+        load_studies(ods(*(row(*cells) for cells in rows)))
+
+
+def test_the_cells_of_xls():
+    with pytest.raises(InputError, match=r"Row 3.*'#DIV/0!' is not a number"):
+        load_studies(TABLES / "kinds-of-cell.xls", moderators="ratio")
+    studies = load_studies(TABLES / "kinds-of-cell.xls")
+    cells = [studies.categories(name)[0] for name in ("day", "time", "blind")]
+    assert cells == ["2004-02-01", "01:30:00", "True"]
+
+
+def test_a_stray_cell_does_not_fill_the_rectangle_up_to_it(monkeypatch):
+    """Each of the ten other sheets has a cell in its last row and column."""
+    monkeypatch.setattr(limits, "MAX_CELLS", 1000)
+    assert len(load_studies(TABLES / "stray-cells.xls").y) == 8
 
 
 def test_formulas_saved_as_zero_were_never_computed():

@@ -192,6 +192,21 @@ def test_formulas_give_their_saved_values():
     assert_array_equal(load(edited(content, b"</f><v />", b"</f><v>0.25</v>")).v, [1, 0.25])
 
 
+def test_a_strict_workbook():
+    content = workbook(Data=[["yi", "vi", "study"], [1, 2, "A"]])
+    for part in (b"spreadsheetml", b"officeDocument"):
+        transitional = b"schemas.openxmlformats.org/%b/2006" % part
+        content = edited(content, transitional, b"purl.oclc.org/ooxml/" + part)
+    studies = load(edited(content, b"<workbook ", b'<workbook conformance="strict" '))
+    assert (studies.y, studies.v, studies.labels) == ([1], [2], ("A",))
+
+
+def test_an_escaped_carriage_return_makes_no_level():
+    rows = [["yi", "vi", "arm_x000D_"], [1, 1, "a"], [2, 1, "b"], ["3_x000d_", 1, "b_x000D_\n"]]
+    studies = load(workbook(Data=rows), moderators="arm")
+    assert (studies.terms, list(studies.y)) == (("Intercept", "arm[T.b]"), [1, 2, 3])
+
+
 def test_a_wrong_declared_size_cuts_no_study_off():
     content = workbook(Data=[["yi", "vi"], [1, 1], [2, 1]])
     assert_array_equal(load(edited(content, b'ref="A1:B3"', b'ref="A1:B2"')).y, [1, 2])

@@ -3,13 +3,16 @@
 import io
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmeta.data import limits
-from jaxmeta.data.messages import listed, quoted
+from jaxmeta.data.messages import listed, option, quoted
+from jaxmeta.data.reading.decoding import guess_notes, standard_name
+from jaxmeta.data.reading.frames import as_typed
 from jaxmeta.data.reading.source import damage_explained
 from jaxmeta.data.table import Table
 from jaxmeta.data.text import as_text, is_missing, is_missing_number
@@ -17,21 +20,49 @@ from jaxmeta.errors import InputError
 
 # Before version 13, a Stata file starts with its format's number and its byte order.
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
+_UNICODE_STATA = re.compile(rb"<stata_dta><header><release>(?!117)")
 _SPSS = re.compile(rb"\$FL[23]")
 
 
-def read_dataset(content: bytes) -> Table | None:
+def read_dataset(content: bytes, encoding: str | None) -> Table | None:
     """None if the file is of another kind."""
     if content.startswith(b"PAR1") and b"\0" in content[:2000]:
-        with damage_explained("Parquet file", "the program that wrote it"):
-            return _numbered(_read_parquet(content))
-    for signature, program, reader in ((_STATA, "Stata", "read_dta"), (_SPSS, "SPSS", "read_sav")):
-        if signature.match(content):
-            import pyreadstat
+        from jaxmeta.data.reading.parquet import read_parquet
 
-            with damage_explained(f"{program} file", program):
-                return _read_labelled(content, getattr(pyreadstat, reader))
-    return None
+        with damage_explained("Parquet file", "the program that wrote it"):
+            return _numbered(read_parquet(content))
+    if _SPSS.match(content):
+        return _read_labelled(partial(_read_stat, content, "SPSS", encoding))
+    if not _STATA.match(content):
+        return None
+    table = _read_labelled(partial(_read_stat, content, "Stata", encoding))
+    if encoding is None and not _UNICODE_STATA.match(content):
+        texts = table.cells.select_dtypes(exclude="number")
+        written = [*table.aliases, *(cell for name in texts for cell in texts[name].unique())]
+        for note in guess_notes("\n".join(map(as_text, written)), "cp1252"):
+            table.note(note)
+    return table
+
+
+def _read_stat(
+    content: bytes, program: str, encoding: str | None, **options: Any
+) -> tuple[pd.DataFrame, Any]:
+    import pyreadstat
+
+    read: Any = pyreadstat.read_dta if program == "Stata" else pyreadstat.read_sav
+    with damage_explained(f"{program} file", program):
+        try:
+            return read(
+                io.BytesIO(content), encoding=encoding and standard_name(encoding), **options
+            )
+        except (pyreadstat.ReadstatError, UnicodeError) as error:
+            if not re.search("encoding|character set|decode", str(error)):
+                raise
+            tried = encoding or "the file declares"
+            raise InputError(
+                f"The text in the {program} file cannot be read as {tried}. "
+                f"Give its code page, such as cp1251, with {option('encoding')}."
+            ) from error
 
 
 def _numbered(frame: pd.DataFrame) -> Table:
@@ -42,56 +73,22 @@ def _numbered(frame: pd.DataFrame) -> Table:
     return table
 
 
-def _check_size(rows: int, columns: int) -> None:
-    limits.check_model_size(rows, 1)
-    limits.check_table_size(rows, columns)
-
-
-def _as_typed(values: np.ndarray) -> np.ndarray:
-    """Single precision holds 0.26 as 0.2599999905; its shortest digits are what was typed."""
-    return values.astype(np.float32).astype(str).astype(np.float64)
-
-
-def _read_parquet(content: bytes) -> pd.DataFrame:
-    # Not pyarrow: once that is installed, pandas loads it for every analysis.
-    import polars as pl
-
-    scan = pl.scan_parquet(io.BytesIO(content))
-    schema = scan.collect_schema()
-    _check_size(scan.select(pl.len()).collect().item(), len(schema))
-    frame = scan.select(pl.nth([i for i, t in enumerate(schema.values()) if not t.is_nested()]))
-    columns, characters = {}, 0
-    for series in frame.collect():
-        # pandas saves an index that has no name under this one.
-        name = "" if series.name == "__index_level_0__" else series.name
-        if series.dtype.is_integer() or series.dtype.is_float():
-            values = series.to_numpy()
-            columns[name] = _as_typed(values) if values.dtype == np.float32 else values
-        elif series.dtype != pl.Binary:
-            if series.dtype in (pl.String, pl.Categorical, pl.Enum):
-                counts = series.rename("text").drop_nulls().value_counts()
-                characters += sum(len(text) * count for text, count in counts.iter_rows())
-                limits.check_unpacked_size(characters)
-            columns[name] = np.array(series.to_list(), dtype=object)
-    return pd.DataFrame(dict(sorted(columns.items(), key=lambda item: item[0] != "")))
-
-
-def _read_labelled(content: bytes, read: Callable[..., tuple[pd.DataFrame, Any]]) -> Table:
+def _read_labelled(read: Callable[..., tuple[pd.DataFrame, Any]]) -> Table:
     """The reader gives NaN for the codes that the file declares as missing."""
-    _, meta = read(io.BytesIO(content), metadataonly=True)
+    _, meta = read(metadataonly=True)
     columns, row_bytes = meta.number_columns, sum(meta.variable_storage_width.values())
-    _check_size(max(meta.number_rows or 0, 0), columns)
+    limits.check_dataset_size(max(meta.number_rows or 0, 0), columns)
     limits.check_unpacked_size(max(meta.number_rows or 0, 0) * row_bytes)
     # SPSS files need not declare how many rows they have.
     most = min(limits.MAX_STUDIES, limits.MAX_UNPACKED_BYTES // max(row_bytes, 1))
-    frame, meta = read(io.BytesIO(content), row_limit=most + 1)
-    _check_size(len(frame), columns)
+    frame, meta = read(row_limit=most + 1)
+    limits.check_dataset_size(len(frame), columns)
     limits.check_unpacked_size(len(frame) * row_bytes)
 
     table = _numbered(frame)
     for name, column in zip(frame.columns, table.names, strict=True):
         if meta.readstat_variable_types[name] == "float" and frame[name].dtype == np.float64:
-            table.cells[column] = _as_typed(frame[name].to_numpy())
+            table.cells[column] = as_typed(frame[name].to_numpy())
         if title := as_text(meta.column_names_to_labels.get(name)):
             table.aliases.setdefault(title, column)
     labelled = [

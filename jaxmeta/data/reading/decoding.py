@@ -42,11 +42,28 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     else:
         encoding = _guess_code_page(content, first_wrong)
         text = _decode_as(content, encoding)
+    return text, guess_notes(text, encoding)
+
+
+def guess_notes(text: str, encoding: str) -> list[str]:
+    """Shows what a guessed encoding gave, unless any would give the same."""
     sample = re.search(r'[^\r\n\t,;"]{0,20}[^\x00-\x7f\ufeff][^\r\n\t,;"]{0,20}', text)
-    return text, [
+    if sample is None:
+        return []
+    return [
         f"The file is not UTF-8 and was read as {encoding}, which gives text such as "
-        f"{quoted(sample and sample[0])}. If that is wrong, set {option('encoding')}."
+        f"{quoted(sample[0])}. If that is wrong, set {option('encoding')}."
     ]
+
+
+def standard_name(encoding: str) -> str:
+    try:
+        return codecs.lookup(encoding).name.replace("_", "-")
+    except LookupError:
+        raise InputError(
+            f"{option('encoding')} is {encoding!r}, which is unknown. "
+            "Common ones are utf-8, utf-16, cp1252, cp1251, gbk and cp932."
+        ) from None
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -63,12 +80,7 @@ def _marked_encoding(content: bytes) -> str | None:
 
 def _decode_as(content: bytes, encoding: str) -> str:
     try:
-        return content.decode(encoding)
-    except LookupError:
-        raise InputError(
-            f"{option('encoding')} is {encoding!r}, which is unknown. "
-            "Common ones are utf-8, utf-16, cp1252, cp1251, gbk and cp932."
-        ) from None
+        return content.decode(standard_name(encoding))
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(

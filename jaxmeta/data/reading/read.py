@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterable
 
-import pandas as pd
-
 from jaxmeta.data.messages import option
 from jaxmeta.data.names import unnumbered_key
 from jaxmeta.data.notes import Note, Topic
 from jaxmeta.data.reading.datasets import read_dataset
 from jaxmeta.data.reading.decoding import decode
 from jaxmeta.data.reading.delimited import split_text
+from jaxmeta.data.reading.frames import as_frame
 from jaxmeta.data.reading.layout import arrange_table
 from jaxmeta.data.reading.source import Source, read_content
 from jaxmeta.data.reading.workbook import XLS, ZIP, read_workbook
@@ -17,7 +16,6 @@ from jaxmeta.data.table import Table
 from jaxmeta.errors import InputError
 
 _DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
-_UNREAD_FORMATS = {b"\x1f\x8b": "compressed", b"%PDF": "a PDF"}
 
 
 def read_table(
@@ -39,15 +37,15 @@ def read_table(
     if decimal not in _DECIMAL_MARKS:
         raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
     expected = set(map(unnumbered_key, expected_names)) - {""}
-    if isinstance(source, pd.DataFrame):
+    if (frame := as_frame(source)) is not None:
         _forbid("a DataFrame", sheet=sheet, header_row=header_row)
-        if source.empty:
+        if frame.empty:
             raise InputError("The DataFrame is empty: it has no studies.")
-        table = Table.from_frame(source)
+        table = Table.from_frame(frame)
     # The content decides, as extensions are often wrong and standard input has none.
     elif isinstance(content := read_content(source), bytes) and content.startswith((ZIP, XLS)):
         table = read_workbook(content, sheet, header_row, expected, check_columns)
-    elif isinstance(content, bytes) and (dataset := read_dataset(content)) is not None:
+    elif isinstance(content, bytes) and (dataset := read_dataset(content, encoding)) is not None:
         _forbid("a Stata, SPSS or Parquet file", sheet=sheet, header_row=header_row)
         table = dataset
     else:
@@ -64,9 +62,8 @@ def read_table(
 def _as_text(content: bytes | str, encoding: str | None) -> tuple[str, list[str]]:
     if isinstance(content, str):
         return content, []
-    for signature, kind in _UNREAD_FORMATS.items():
-        if content.startswith(signature):
-            raise InputError(f"The file is {kind}. Save the table as plain xlsx or CSV.")
+    if content.startswith(b"%PDF"):
+        raise InputError("The file is a PDF. Save the table as xlsx or CSV.")
     return decode(content, encoding)
 
 

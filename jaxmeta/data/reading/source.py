@@ -1,12 +1,15 @@
 """Getting the content of a path, an open file or standard input, up to the size limit."""
 
 import difflib
+import io
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, Any, NamedTuple, Protocol, TypeAlias
 
 import pandas as pd
 
@@ -14,13 +17,22 @@ from jaxmeta.data import limits
 from jaxmeta.data.messages import option
 from jaxmeta.errors import InputError
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | IO[Any]
-Grid: TypeAlias = list[list[Any]]
+
+class ArrowTable(Protocol):
+    """A table of polars, pyarrow or the like."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Source: TypeAlias = pd.DataFrame | ArrowTable | str | os.PathLike[str] | IO[Any]
+NumberedRow: TypeAlias = tuple[int, list[Any]]
+
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\0"}
 
 
 class Sheet(NamedTuple):
     visible: bool
-    read: Callable[[bool], Grid]  # the top rows if passed True, or else all
+    rows: Callable[[], Iterator[NumberedRow]]  # counted from 1; empty ones may be left out
 
 
 @contextmanager
@@ -37,7 +49,7 @@ def damage_explained(kind: str, program: str) -> Iterator[None]:
 
 
 def read_content(source: Any) -> bytes | str:
-    """Bytes, or text if the file was opened as text."""
+    """Unpacked bytes, or text if the file was opened as text."""
     if isinstance(source, str) and source == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("'-' stands for standard input, but nothing is piped in.")
@@ -73,6 +85,16 @@ def _read_open(file: IO[Any]) -> bytes | str:
             f"Pass its path or open it with 'rb', and name any code page with {option('encoding')}."
         ) from None
     _check_size(len(content))
+    return _unpacked(content) if isinstance(content, bytes) else content
+
+
+def _unpacked(content: bytes) -> bytes:
+    for module, signature in _COMPRESSIONS.items():
+        if re.match(signature, content):
+            with damage_explained("compressed file", "the program that wrote it"):
+                file = import_module(module).open(io.BytesIO(content))
+                content = file.read(limits.MAX_UNPACKED_BYTES + 1)
+            limits.check_unpacked_size(len(content))
     return content
 
 

@@ -4,15 +4,15 @@ import io
 import warnings
 import zipfile
 from collections.abc import Callable, Collection
+from typing import Any
 
-from jaxmeta.data.limits import check_unpacked_size
+from jaxmeta.data.limits import check_filled_rows, check_table_size, check_unpacked_size
 from jaxmeta.data.messages import listed, option, quoted
 from jaxmeta.data.names import find_name, match_name
-from jaxmeta.data.reading.calamine import calamine_sheets, check_ods_size
-from jaxmeta.data.reading.header import count_expected, filled
+from jaxmeta.data.reading.header import SEARCHED_ROWS, count_expected, filled
 from jaxmeta.data.reading.layout import arrange_table
 from jaxmeta.data.reading.source import Sheet, damage_explained
-from jaxmeta.data.reading.xlsx import xlsx_sheets
+from jaxmeta.data.reading.xls import xls_sheets
 from jaxmeta.data.table import Table
 from jaxmeta.errors import InputError
 
@@ -31,12 +31,12 @@ def read_workbook(
     with damage_explained("workbook", "a spreadsheet"), warnings.catch_warnings():
         # openpyxl warns about styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
-        sheets = calamine_sheets(content) if content.startswith(XLS) else _zipped_sheets(content)
+        sheets = xls_sheets(content) if content.startswith(XLS) else _zipped_sheets(content)
         if sheet is None:
             title, note = _likely_sheet(sheets, header_row, expected, check_columns)
         else:
             title = _named_sheet(sheets, sheet)
-        grid = sheets[title].read(False)
+        grid = _grid(sheets[title])
     table = arrange_table(grid, header_row, expected, None)
     if note:
         table.note(note)
@@ -49,13 +49,35 @@ def _zipped_sheets(content: bytes) -> dict[str, Sheet]:
     # zipfile never yields more than a member's declared size, so the sum can be trusted.
     check_unpacked_size(sum(member.file_size for member in archive.infolist()))
     if any(name.startswith("xl/") and name.endswith("book.xml") for name in names):
+        from jaxmeta.data.reading.xlsx import xlsx_sheets
+
         return xlsx_sheets(content, archive)
     if "mimetype" in names and b"opendocument.spreadsheet" in archive.read("mimetype"):
-        check_ods_size(archive)
-        return calamine_sheets(content)
+        from jaxmeta.data.reading.ods import ods_sheets
+
+        return ods_sheets(archive)
     raise InputError(
         "The file is a zip archive or an xlsb or Numbers file. Save it as xlsx or CSV."
     )
+
+
+def _grid(sheet: Sheet, last_row: int | None = None) -> list[list[Any]]:
+    """Each row is held to the limits as it comes. A workbook stores a repeated text only once."""
+    grid: list[list[Any]] = []
+    height = width = characters = 0
+    for number, row in sheet.rows():
+        if last_row is not None and number > last_row:
+            break
+        if row:
+            height, width = height + 1, max(width, len(row))
+            characters += sum(len(cell) for cell in row if type(cell) is str)
+            check_filled_rows(height)
+            check_table_size(number, 1)
+            check_table_size(height, width)
+            check_unpacked_size(characters)
+            grid += [[]] * (number - len(grid))
+            grid[number - 1] = row
+    return grid
 
 
 def _named_sheet(sheets: dict[str, Sheet], sheet: str | int) -> str:
@@ -81,7 +103,11 @@ def _likely_sheet(
 ) -> tuple[str, str | None]:
     """The sheet to read, and a note if there was a choice."""
     visible = [title for title, sheet in sheets.items() if sheet.visible]
-    tops = {title: sheets[title].read(True) for title in visible} if len(visible) > 1 else {}
+    tops = (
+        {title: _grid(sheets[title], SEARCHED_ROWS) for title in visible}
+        if len(visible) > 1
+        else {}
+    )
     tops = {title: top for title, top in tops.items() if any(map(filled, top))}
     if len(tops) <= 1:
         return next(iter(tops or visible or sheets)), None

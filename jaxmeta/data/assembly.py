@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxmeta.data.categories import (
     as_written,
+    check_levels,
     moderator_values,
-    note_similar_levels,
     note_unordered_dates,
 )
 from jaxmeta.data.cleaning import cleaned
@@ -47,7 +47,7 @@ def assemble(table: Table, effects: Effects, formula: Formula, groups: Sequence[
         values[key] = values[key].cat.remove_unused_categories()
         column = formula.variables[key].column
         factors[column] = values[key].cat.categories
-        note_similar_levels(table, column, factors[column])
+        check_levels(table, column, factors[column], kept)
         note_unordered_dates(table, column, factors[column])
     rows = np.flatnonzero(kept)
     design = build_design(formula, values, lambda position: table.row(rows[position]))
@@ -56,10 +56,10 @@ def assemble(table: Table, effects: Effects, formula: Formula, groups: Sequence[
         if (concerned & kept).any():
             table.note(sentence.format(listed(compress(table.labels, concerned & kept))), topic)
     note_repeated_studies(table, kept, has_unnamed="" in compress(names, kept))
+    grouping = {name: _group(table, table.find(name), kept) for name in groups}
     notes = tuple(dict.fromkeys(table.notes))  # those on columns that nothing uses come after
     summaries = None if effects.summaries is None else pd.DataFrame(effects.summaries)[kept]
     sizes = sample_sizes(table, effects.summaries)[kept]
-    grouping = {name: _group(table, table.find(name), kept) for name in groups}
     labels, positions = tuple(compress(table.labels, kept)), table.positions[kept]
     table.keep(kept)
     frame, unreadable, codes = cleaned(table, factors)
@@ -89,7 +89,9 @@ def assemble(table: Table, effects: Effects, formula: Formula, groups: Sequence[
 def _group(table: Table, column: str, kept: np.ndarray) -> pd.Categorical:
     labels = as_written(table, column)
     table.forbid(labels.isna() & kept, column, "names no group. Give each row its group.")
-    return labels[kept].remove_unused_categories()
+    labels = labels[kept].remove_unused_categories()
+    check_levels(table, column, labels.categories, kept)
+    return labels
 
 
 def _complete_cases(

@@ -4,6 +4,8 @@ import math
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from jaxmeta.data.messages import listed, quoted
 from jaxmeta.data.numerals import is_number, read_number
 from jaxmeta.data.numeric import are_whole, holds_numbers, numbers
 from jaxmeta.data.table import Table
-from jaxmeta.data.text import as_text, is_missing
+from jaxmeta.data.text import as_text, is_error, is_missing
 from jaxmeta.errors import InputError
 
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -119,19 +121,30 @@ def note_unordered_dates(table: Table, column: str, levels: pd.Index) -> None:
             table.note(f"{doubt} Until then, they sort as text.")
 
 
-def note_similar_levels(table: Table, column: str, levels: pd.Index) -> None:
+def spelling_key(level: str) -> str:
+    """What spellings have in common that differ only by case, spaces or a final full stop."""
+    return "".join(unicodedata.normalize("NFKC", level).casefold().split()).removesuffix(".")
+
+
+def check_levels(table: Table, column: str, levels: Collection[Any], kept: np.ndarray) -> None:
+    """For the levels of a factor or a grouping."""
+    if errors := [level for level in levels if isinstance(level, str) and is_error(level)]:
+        is_wrong = np.array([cell in errors for cell in table.written(column)]) & kept
+        table.forbid(is_wrong, column, "is a formula's error. Correct it, or leave it empty.")
+    note_similar_levels(table, column, levels)
+
+
+def note_similar_levels(table: Table, column: str, levels: Collection[Any]) -> None:
     """Point out spellings that may be one level. Case can matter (AA, Aa), so none are merged."""
     similar = defaultdict(list)
-    for level in levels:
-        if isinstance(level, str):
-            key = unicodedata.normalize("NFKC", level).casefold()
-            similar[re.sub(r"\s|\.$", "", key)].append(level)
-    for group in similar.values():
-        if len(group) > 1:
-            table.note(
-                f"In {quoted(column)}, the levels {listed(group)} differ only by case, spaces or a "
-                "full stop. They were kept apart; spell them alike if they are one level."
-            )
+    for level in sorted(level for level in levels if isinstance(level, str)):
+        similar[spelling_key(level)].append(level)
+    if groups := [group for group in similar.values() if len(group) > 1]:
+        shown = listed(groups, show=lambda group: f"({listed(group)})")
+        table.note(
+            f"In {quoted(column)}, the levels {shown} differ only by case, "
+            "spaces or a full stop. They were kept apart; spell them alike if they are one level."
+        )
 
     spellings = defaultdict(set)
     for cell in {cell for cell in table.cells[column].tolist() if isinstance(cell, str)}:

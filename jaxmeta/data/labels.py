@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from jaxmeta.data.categories import texts
@@ -21,9 +20,9 @@ _YEARS = ("year", "publication year", "pub year")
 def study_labels(table: Table) -> list[str]:
     """A name for each row, or "" if it has none. Names may repeat."""
     if table.label is not None:
-        return [name or "" for name in _names_in(table, table.label)]
-    names, index = _usual_names(table), table.cells.index
-    are_numbers = all(not name or is_number(name) for name in (names or ())[:100])
+        return [name or "" for name in names_in(table, table.label)]
+    names, index = usual_names(table)[1], table.cells.index
+    are_numbers = all(not name or is_number(name) for name in names[:100])
     has_own_index = not table.from_file and not index.equals(pd.RangeIndex(len(table)))
     # Words are better than numbers, and a column is better than the index.
     if are_numbers and has_own_index and not (names and pd.api.types.is_integer_dtype(index)):
@@ -35,22 +34,7 @@ def distinct_labels(table: Table) -> list[str]:
     return number_repeats([name or table.row(row) for row, name in enumerate(table.labels)])
 
 
-def study_identities(table: Table) -> list[list[str | None]]:
-    """The study that each row came from, by its usual name, and by its number if it has one."""
-    numbering = (_usual_column(table, name) for name in ("study", "study id"))
-    numbers = [_names_in(table, column) for column in numbering if column]
-    numbers = [names for names in numbers if all(not n or is_number(n) for n in names[:100])]
-    return [_continued(table, names) for names in (_usual_names(table), *numbers) if names]
-
-
-def _continued(table: Table, names: list[str | None]) -> list[str | None]:
-    """A study with several rows is often named in the first alone, as in a merged cell."""
-    for row in np.flatnonzero(np.diff(table.positions) == 1).tolist():
-        names[row + 1] = names[row + 1] or names[row]
-    return names
-
-
-def _names_in(table: Table, column: str) -> list[str | None]:
+def names_in(table: Table, column: str) -> list[str | None]:
     """Whole numbers lose the ".0" that a program gave them."""
     whole = re.compile(r"(\d+)[.,]0")
     return [
@@ -59,19 +43,19 @@ def _names_in(table: Table, column: str) -> list[str | None]:
     ]
 
 
-def _usual_names(table: Table) -> list[str | None] | None:
-    """From the first usual column that holds words, or else the first that holds numbers."""
+def usual_names(table: Table) -> tuple[str | None, list[str | None]]:
+    """The first usual column that holds words, or else the first that holds numbers; its names."""
     usual = (_usual_column(table, n) for n in (*_NAMES, *_AUTHORS, *_IDENTIFIERS, *_CITATIONS))
     columns = list(filter(None, [*usual, table.label]))
     # R and pandas write row names in a first column that has no header.
-    numbered = None
+    numbered = []
     for column in columns + [name for name in table.names[:1] if name == "column 1"]:
-        names = _names_in(table, column)
+        names = names_in(table, column)
         if any(name and not is_number(name) for name in names[:100]):
-            return _with_years(table, names)
-        if numbered is None and column in columns and any(names):
-            numbered = names
-    return numbered
+            return column, with_years(table, names)
+        if column in columns and any(names):
+            numbered.append((column, names))
+    return numbered[0] if numbered else (None, [])
 
 
 def _usual_column(table: Table, name: str) -> str | None:
@@ -79,11 +63,11 @@ def _usual_column(table: Table, name: str) -> str | None:
     return next((c for c in table.names if unnumbered_key(c) == name_key(name)), None)
 
 
-def _with_years(table: Table, names: list[str | None]) -> list[str | None]:
+def with_years(table: Table, names: list[str | None]) -> list[str | None]:
     column = next(filter(None, (_usual_column(table, name) for name in _YEARS)), None)
     if column is None:
         return names
     return [
         f"{name} {year}" if name and year and not re.search(r"\d{4}", name) else name
-        for name, year in zip(names, _names_in(table, column), strict=True)
+        for name, year in zip(names, names_in(table, column), strict=True)
     ]

@@ -18,6 +18,7 @@ from jaxmeta.data.limits import check_model_size
 from jaxmeta.data.messages import option
 from jaxmeta.data.reading import Source, read_table
 from jaxmeta.data.rows import pooled, repeats, revman
+from jaxmeta.data.rows.origins import study_origins
 from jaxmeta.data.rows.selection import Where, parse_where, select_rows
 from jaxmeta.data.studies import Studies
 from jaxmeta.data.table import Table
@@ -109,7 +110,7 @@ def load_studies(
     if not conditions:
         check_model_size(len(table), 1)
     table.label = None if label is None else table.find(label)
-    table.labels = study_labels(table)
+    table.labels, table.origins = study_labels(table), study_origins(table)
     formula = _keep_one_analysis(table, conditions, moderators, groups, bool(chosen))
     check_model_size(len(table), 1)
     roles = choose_columns(table)
@@ -131,7 +132,7 @@ def _keep_one_analysis(
 ) -> Formula:
     """Set the other rows aside before any cell is judged. RevMan's headings can be moderators."""
     stand_ins = revman.unfold_headings(table)
-    repeats.fill_merged_analyses(table)
+    repeats.fill_named_once(table, groups)
     select_rows(table, conditions, stand_ins)
     pooled.drop_named_totals(table, has_counts)
     formula = parse_moderators(moderators, table.spellings)

@@ -32,6 +32,7 @@ class Table:
         delimiter, decimal: the file's field separator, and the decimal mark if the user gave it.
         label: the column that the user gave for the studies' names.
         labels: the studies' names once they are known, with "" for a row that has none.
+        origins: for each column that tells which study a row came from, its word, by position.
         notes: what the user should be told about how the table was understood.
         parsed: the columns already read as numbers.
         aliases: further names for columns, such as "Control Events" under a header of two rows.
@@ -45,6 +46,7 @@ class Table:
     decimal: str | None = None
     label: str | None = None
     labels: Sequence[str] = ()
+    origins: pd.DataFrame = field(default_factory=pd.DataFrame)
     notes: list[Note] = field(default_factory=list)
     parsed: dict[str, np.ndarray] = field(default_factory=dict)
     aliases: dict[str, str] = field(default_factory=dict)

@@ -246,6 +246,90 @@ def test_several_rows_from_one_study_are_pointed_out(columns, label):
     assert re.search("3 rows come from 2 studies.*--cluster", said(studies, Topic.DEPENDENCE))
 
 
+CITED = ["Trial A 2001", "Trial A 2001", "Trial B et al.", "Trial C (2003)"]
+
+
+@pytest.mark.parametrize("cells", [CITED, [7, 7, 8, 9], ["a", None, "b", "c"]])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("article", "paper", "Paper_ID", "Reference", "Source", "Publication", "Ref. no."),
+        *("Study Identifier", "Covidence #", "DOI", "pub_id", "Lead author", "Author(s)"),
+    ],
+)
+def test_the_studies_column_may_have_many_names(name, cells):
+    studies = load_studies(pd.DataFrame({"id": range(4), "yi": 0, "vi": 1, name: cells}))
+    assert "4 rows come from 3 studies" in said(studies, Topic.DEPENDENCE)
+    assert repr(name) in said(studies, Topic.DEPENDENCE)
+
+
+def test_citations_show_the_studies_under_any_name():
+    studies = load_studies(pd.DataFrame({"yi": 0, "vi": 1, "Quelle": CITED}))
+    assert "4 rows come from 3 studies" in said(studies, Topic.DEPENDENCE)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Source": ["journal", "thesis"] * 3},
+        {"Reference": ["placebo"] * 6},
+        {"Publication year": [2001, 2001, 2002, 2003, 2004, 2005]},
+        {"Study design": list("aabcde")},
+        {"searched": ["March 2004"] * 6},
+        {"study": list("ABCDEF"), "criteria": ["WHO 2010"] * 6},
+        {"study": list("ABCDEF"), "doi": ["10.1/a", None, "10.1/b", None, None, None]},
+        {"study": [f"A 2001{letter}" for letter in "abcdef"], "author": "A", "year": 2001},
+    ],
+)
+def test_other_columns_may_repeat(columns):
+    assert not load_studies(pd.DataFrame(columns).assign(yi=0, vi=1)).notes
+
+
+NAMED_ONCE = "lab,study,week,yi,vi\nX,A,1,1,1\n,,6,2,1\nY,B,1,3,1\n,,6,4,1\n, ,6,5,1\nX,C,6,6,1"
+
+
+@pytest.mark.parametrize("read", [str, lambda text: pd.read_csv(io.StringIO(text))])
+def test_a_group_that_is_named_once_holds_for_the_rows_below(read):
+    table = read(NAMED_ONCE)
+    studies = (load if read is str else load_studies)(table, groups=["Study", "lab"])
+    assert list(studies.groups["Study"]) == list("AABBBC")
+    assert list(studies.groups["lab"]) == list("XXYYYX")
+    assert "In 'lab', each empty cell was read as the one above it: 3 cells" in said(studies)
+    assert read is str or table.equals(read(NAMED_ONCE))
+
+
+def test_a_group_that_comes_again_is_filled_with_its_study():
+    columns = {"study": [*"AB", None, *"CDE"], "species": [*"xy", None, *"xyx"]}
+    studies = load_studies(pd.DataFrame(columns).assign(yi=0, vi=1), groups=["species"])
+    assert list(studies.groups["species"]) == list("xyyxyx")
+
+
+def test_a_name_outlives_the_row_that_had_it():
+    assert list(load(NAMED_ONCE, groups=["study"], where="week=6").groups["study"]) == list("ABBC")
+    studies = load(NAMED_ONCE, where="week=6")
+    assert "several for 'B' (2)" in said(studies, Topic.DEPENDENCE)
+    assert list(studies.categories("study")) == list("ABBC")  # for a robust test afterwards
+
+
+@pytest.mark.parametrize("cells", [["a", "a", None, "b", "b"], [*"abab", None], [None, "a"]])
+def test_a_gap_among_repeated_names_is_not_filled(cells):
+    with pytest.raises(InputError, match="names no group"):
+        load_studies(pd.DataFrame({"yi": 0, "vi": 1, "site": cells}), groups=["site"])
+
+
+@pytest.mark.parametrize(("column", "groups"), [("site", ["site"]), ("paper", [])])
+def test_groups_that_nearly_match_are_pointed_out(column, groups):
+    cells = ["Trial A", "trial a", "B 2", "B2", "C"]
+    studies = load_studies(pd.DataFrame({"yi": 0, "vi": 1, column: cells}), groups=groups)
+    assert "('B 2' and 'B2') and ('Trial A' and 'trial a') differ only by" in said(studies)
+
+
+@pytest.mark.parametrize("options", [{"groups": ["site"]}, {"moderators": "site"}])
+def test_a_formulas_error_is_no_level(options):
+    with pytest.raises(InputError, match=r"Row 4.*'#REF!' is a formula's error"):
+        load("site,yi,vi\na,1,1\nb,1,1\n#REF!,1,1", **options)
+
+
 REVMAN_5 = """\
 Comparison Number,Outcome Number,Subgroup Number,Name,Data Type,Effect Measure,Events 1,Mean 1,\
 SD 1,Total 1,Events 2,Mean 2,SD 2,Total 2,O-E,Variance,Effect Estimate,SE,CI Start,CI End

@@ -71,7 +71,8 @@ def _expanded(rows: _Runs) -> Iterator[NumberedRow]:
     """A few bytes can repeat a cell a billion times, and empty ones do fill the whole sheet."""
     last = 0
     for cells, height in rows:
-        row, width, last = [], 0, last + height
+        row: list[Any] = []
+        width, last = 0, last + height
         for value, count in cells:
             width += count
             if value != "":

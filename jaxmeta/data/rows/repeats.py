@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Collection
-from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.labels import study_identities
+from jaxmeta.data.categories import as_written, note_similar_levels, spelling_key
+from jaxmeta.data.labels import usual_names
 from jaxmeta.data.messages import counted, listed, option, quoted
 from jaxmeta.data.names import name_key
 from jaxmeta.data.notes import Topic
@@ -36,14 +36,35 @@ def refuse_several_exported(table: Table, columns: list[str], in_use: Collection
         raise _several(keys[columns])
 
 
-def fill_merged_analyses(table: Table) -> None:
-    """An outcome that is named once, at the first of its rows, holds for the others too."""
-    for column in _analysis_columns(table):
-        cells = pd.Series(table.written(column))
-        names = cells[cells != ""]
-        if 1 < len(names) <= len(cells) / 2 and cells[0] and names.is_unique:
-            table.put(column, names.reindex(cells.index).ffill())
-            table.note(f"In {quoted(column)}, each empty cell was read as the one above it.")
+def fill_named_once(table: Table, groups: Collection[str]) -> None:
+    """A study, group or outcome that is named only in its first row holds for the others too.
+
+    A column that mostly repeats its names is not written that way, and its gaps are gaps, unless
+    they are the study's: a site or a species comes again, but not in the next row.
+    """
+    studies = [column for column in table.origins if table.origins[column].notna().all()]
+    grouping = [*studies, *map(table.find, groups)]
+    written = pd.DataFrame({c: table.written(c) for c in (*grouping, *_analysis_columns(table))})
+    for column in written:
+        cells = written[column]
+        is_empty, names = cells == "", cells[cells != ""]
+        if not is_empty.any() or is_empty[0]:
+            continue
+        if column in grouping:
+            with_study = any(is_empty.equals(written[study] == "") for study in studies)
+            is_once = is_empty.sum() >= names.duplicated().sum() or (
+                with_study and not (cells.eq(cells.shift()) & ~is_empty).any()
+            )
+        else:
+            is_once = 1 < len(names) <= len(cells) / 2 and names.is_unique
+        if is_once:
+            above = np.maximum.accumulate(np.where(is_empty, 0, cells.index))
+            table.cells = table.cells.copy(deep=False)
+            table.cells[column] = table.cells[column].array[above]
+            table.note(
+                f"In {quoted(column)}, each empty cell was read as the one above it: "
+                f"{counted(int(is_empty.sum()), 'cell')} in all."
+            )
 
 
 def _analysis_columns(table: Table) -> list[str]:
@@ -58,7 +79,8 @@ def check_one_analysis(table: Table, in_use: Collection[str]) -> None:
         values = values.mask(values == "").ffill().fillna("")  # as in merged cells
         if (values.value_counts() > 1).sum() < 2:
             continue
-        studies = pd.Series(next(iter(study_identities(table)), range(len(table))), dtype=object)
+        usual, _ = usual_names(table)
+        studies = table.origins[usual].to_numpy()[table.positions] if usual else values.index
         if 2 * (values.groupby(studies).transform("nunique") > 1).sum() >= len(table):
             raise _several(values.to_frame())
         if column != BLOCK:
@@ -87,10 +109,10 @@ def _several(keys: pd.DataFrame) -> InputError:
 
 
 def note_repeated_studies(table: Table, kept: np.ndarray, has_unnamed: bool) -> None:
-    for identities in study_identities(table):
-        names = list(filter(None, compress(identities, kept)))
-        spelled = {name.casefold(): name for name in reversed(names)}
-        counts = Counter(map(str.casefold, names))
+    for column in table.origins:
+        names = table.origins[column].iloc[table.positions[kept]].dropna().tolist()
+        keys = list(map(spelling_key, names))
+        spelled, counts = dict(zip(keys[::-1], names[::-1], strict=True)), Counter(keys)
         if repeated := [f"{quoted(spelled[key])} ({n})" for key, n in counts.items() if n > 1]:
             rows, studies = int(kept.sum()), int(kept.sum()) - len(names) + len(counts)
             unnamed = ", counting a row without a name with the one above" * has_unnamed
@@ -98,7 +120,10 @@ def note_repeated_studies(table: Table, kept: np.ndarray, has_unnamed: bool) -> 
                 f"The {rows:,} rows come from {counted(studies, 'study', 'studies')}: there are "
                 f"several for {listed(repeated, show=str)}{unnamed}. Each row was taken as an "
                 "independent study, which can make the intervals too narrow. Name the column of "
-                f"studies with {option('cluster')}.",
+                f"studies, such as {quoted(column)}, with {option('cluster')}.",
                 Topic.DEPENDENCE,
+            )
+            note_similar_levels(
+                table, column, as_written(table, column)[kept].remove_unused_categories().categories
             )
             return

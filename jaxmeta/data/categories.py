@@ -127,7 +127,7 @@ def spelling_key(level: str) -> str:
 
 
 def check_levels(table: Table, column: str, levels: Collection[Any], kept: np.ndarray) -> None:
-    """For the levels of a factor or a grouping."""
+    """Refuse a level such as #REF! in a factor or a grouping, and point out similar ones."""
     if errors := [level for level in levels if isinstance(level, str) and is_error(level)]:
         is_wrong = np.array([cell in errors for cell in table.written(column)]) & kept
         table.forbid(is_wrong, column, "is a formula's error. Correct it, or leave it empty.")
@@ -142,8 +142,8 @@ def note_similar_levels(table: Table, column: str, levels: Collection[Any]) -> N
     if groups := [group for group in similar.values() if len(group) > 1]:
         shown = listed(groups, show=lambda group: f"({listed(group)})")
         table.note(
-            f"In {quoted(column)}, the levels {shown} differ only by case, "
-            "spaces or a full stop. They were kept apart; spell them alike if they are one level."
+            f"In {quoted(column)}, the levels {shown} differ only by case, spaces or a full stop. "
+            "They were kept apart; spell them alike if they are one level."
         )
 
     spellings = defaultdict(set)

@@ -51,8 +51,8 @@ def load_studies(
     """Read a table with a row for each study.
 
     Args:
-        source: a DataFrame, a path, "-" for standard input, or an open file. Files are delimited
-            text, xlsx, xls, ods, Stata, SPSS or Parquet.
+        source: a pandas, polars or Arrow table, a path, "-" for standard input, or an open file.
+            Files are delimited text, xlsx, xls, ods, Stata, SPSS or Parquet, perhaps compressed.
         effect: the column of effects; `yi` and `TE` are found unasked.
         variance, se, lower, upper: the columns of their variance, standard error or confidence
             limits; `vi`, `sei` and `seTE` are found unasked.

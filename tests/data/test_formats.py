@@ -87,6 +87,7 @@ def test_parquet(monkeypatch):
             "yi": pl.Series([0.26, None, 0.1], dtype=pl.Float32),
             "vi": [1, 2, None],
             "tags": [[1], [], [2]],
+            "follow-up": pl.Series([1, 2, 3], dtype=pl.Duration),
             "__index_level_0__": ["A", "B", "C"],
         }
     )
@@ -123,6 +124,12 @@ def test_a_polars_table(source):
     studies = load_studies(source(table), moderators="dose")
     assert (studies.labels, list(studies.y)) == (("A", "B", "D"), [1, 2, 4])
     assert studies.terms == ("Intercept", "dose[T.mid]", "dose[T.high]")
+
+
+@pytest.mark.parametrize("column", [pd.Series([1.0]), pl.Series([1.0])], ids=["pandas", "polars"])
+def test_a_column_is_no_table(column):
+    with pytest.raises(InputError, match="not Series"):
+        load_studies(column)
 
 
 def test_the_categories_of_polars_have_no_order():
@@ -234,7 +241,7 @@ def test_the_cells_of_ods():
     assert studies.labels == ("Trial A1 #1", "Trial A1 #2")
     assert [*studies.y, *studies.v] == [0.125] * 4
     cells = [studies.categories(name)[0] for name in ("day", "time", "blind")]
-    assert cells == ["2004-02-01", "1:30:00", "True"]
+    assert cells == ["2004-02-01", "01:30:00", "True"]
 
 
 @pytest.mark.parametrize(

@@ -278,6 +278,7 @@ def test_citations_show_the_studies_under_any_name():
         {"searched": ["March 2004"] * 6},
         {"study": list("ABCDEF"), "criteria": ["WHO 2010"] * 6},
         {"study": list("ABCDEF"), "doi": ["10.1/a", None, "10.1/b", None, None, None]},
+        {"trial": list("ABCDEF"), "Lead author": "A"},
         {"study": [f"A 2001{letter}" for letter in "abcdef"], "author": "A", "year": 2001},
     ],
 )
@@ -302,6 +303,11 @@ def test_a_group_that_comes_again_is_filled_with_its_study():
     columns = {"study": [*"AB", None, *"CDE"], "species": [*"xy", None, *"xyx"]}
     studies = load_studies(pd.DataFrame(columns).assign(yi=0, vi=1), groups=["species"])
     assert list(studies.groups["species"]) == list("xyyxyx")
+
+
+def test_an_unnamed_first_row_does_not_stop_the_filling():
+    studies = load("study,yi,vi\n,-,-\nA,1,1\n,2,1\nB,3,1", groups=["study"])
+    assert list(studies.groups["study"]) == list("AAB")
 
 
 def test_a_name_outlives_the_row_that_had_it():

@@ -12,7 +12,8 @@ def as_frame(source: Any) -> pd.DataFrame | None:
         return source
     if hasattr(source, "column_names") and hasattr(source, "to_pandas"):
         return source.to_pandas()  # pyarrow's own way keeps the order of categories
-    if not any(hasattr(source, method) for method in ("__arrow_c_stream__", "collect_schema")):
+    is_arrow = any(hasattr(source, method) for method in ("__arrow_c_stream__", "collect_schema"))
+    if not is_arrow or hasattr(source, "dtype"):  # which a single column has
         return None
     import polars as pl
 

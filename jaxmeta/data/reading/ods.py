@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, iterparse
 import pandas as pd
 
 from jaxmeta.data.limits import check_table_size
-from jaxmeta.data.reading.source import NumberedRow, Sheet
+from jaxmeta.data.reading.source import NumberedRow, Sheet, time_or_duration
 from jaxmeta.data.text import is_error
 
 _OFFICE, _STYLE, _TABLE, _TEXT = (
@@ -20,7 +20,7 @@ _VALUES = {
     "value": float,
     "boolean-value": lambda text: text.lower() == "true",
     "date-value": lambda text: text.replace("T", " "),
-    "time-value": lambda text: pd.Timedelta(text).to_pytimedelta(),
+    "time-value": lambda text: time_or_duration(pd.Timedelta(text).total_seconds()),
     "string-value": str,
 }
 _BLANKS = {_TEXT + "s": " ", _TEXT + "tab": "\t", _TEXT + "line-break": "\n"}

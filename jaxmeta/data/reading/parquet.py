@@ -1,6 +1,6 @@
 """Parquet files. Not read by pyarrow: once that is installed, pandas loads it for every analysis.
 
-Polars tells neither the unpacked size of a column nor the order of categories that pandas or R
+Polars tells neither the unpacked size of a column nor the order of categories that pandas
 saved, so those come from the file's Thrift structures, whose fields go by number.
 """
 
@@ -17,10 +17,12 @@ from thrift.transport.TTransport import TFileObjectTransport
 from jaxmeta.data import limits
 from jaxmeta.data.reading.frames import from_polars
 
+# Fields of FileMetaData, RowGroup and ColumnChunk; of ColumnMetaData; and of PageHeader.
 _ROW_GROUPS, _WRITER, _CHUNKS, _ABOUT = 4, 6, 1, 3
 _TYPE, _PATH, _CODEC, _UNPACKED_BYTES, _DICTIONARY_OFFSET, _SIZES = 1, 3, 4, 6, 11, 16
-_TEXT_TYPE, _TEXT_BYTES = 6, 1
 _PAGE_UNPACKED_BYTES, _PAGE_BYTES = 2, 3
+_TEXT_BYTES = 1  # the field of SizeStatistics, which older files lack
+_BYTE_ARRAY = 6  # the type that holds text
 _CODECS: dict[int, Any] = {
     0: lambda page, unpacked: io.BytesIO(page).readinto(unpacked),
     1: cramjam.snappy.decompress_raw_into,
@@ -29,6 +31,7 @@ _CODECS: dict[int, Any] = {
     6: cramjam.zstd.decompress_into,
     7: lambda page, unpacked: cramjam.lz4.decompress_block_into(page, unpacked, len(unpacked)),
 }
+_TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _SCALARS = {TType.I32: "readI32", TType.I64: "readI64", TType.STRING: "readBinary"}
 
 
@@ -41,13 +44,13 @@ def read_parquet(content: bytes) -> pd.DataFrame:
     file.seek(-8 - int.from_bytes(content[-8:-4], "little"), io.SEEK_END)
     footer = _structure(file)
     chunks = [c[_ABOUT] for group in footer[_ROW_GROUPS] for c in group[_CHUNKS]]
-    texts = [c for c in chunks if c[_TYPE] == _TEXT_TYPE and c[_PATH][0].decode() in flat]
+    texts = [c for c in chunks if c[_TYPE] == _BYTE_ARRAY and c[_PATH][0].decode() in flat]
     limits.check_unpacked_size(
         sum(max(c[_UNPACKED_BYTES], c.get(_SIZES, {}).get(_TEXT_BYTES, 0)) for c in texts)
     )
     table = scan.select(pl.nth([i for i, name in enumerate(schema) if name in flat])).collect()
     # A dictionary holds a text once, however many rows have it.
-    lengths = (c.cast(pl.String).str.len_bytes() for c in table if not c.dtype.is_numeric())
+    lengths = (c.cast(pl.String).str.len_bytes() for c in table if c.dtype in _TEXT_TYPES)
     limits.check_unpacked_size(sum(int(length.cast(pl.Int64).sum()) for length in lengths))
 
     frame = from_polars(table)

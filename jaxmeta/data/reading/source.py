@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import datetime, time, timedelta
 from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Protocol, TypeAlias
@@ -33,6 +34,12 @@ _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7z
 class Sheet(NamedTuple):
     visible: bool
     rows: Callable[[], Iterator[NumberedRow]]  # counted from 1; empty ones may be left out
+
+
+def time_or_duration(seconds: float) -> time | timedelta:
+    """A spreadsheet stores both as a length of time."""
+    length = timedelta(seconds=round(seconds, 3))
+    return (datetime.min + length).time() if length.days == 0 else length
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from jaxmeta.data.reading.source import NumberedRow, Sheet
+from jaxmeta.data.reading.source import NumberedRow, Sheet, time_or_duration
 
 _LAST_DAY = 2_958_465  # 31 December 9999
 
@@ -29,9 +29,11 @@ def xls_sheets(content: bytes) -> dict[str, Sheet]:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
-        if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value <= _LAST_DAY:
+        if cell.ctype == xlrd.XL_CELL_DATE and abs(cell.value) < 366:  # no study dates from 1900
+            return time_or_duration(cell.value * 86_400)
+        if cell.ctype == xlrd.XL_CELL_DATE and 0 < cell.value <= _LAST_DAY:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
-            return moment.time() if cell.value < 1 else moment if cell.value % 1 else moment.date()
+            return moment if cell.value % 1 else moment.date()
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     def rows(name: str) -> Iterator[NumberedRow]:

@@ -28,12 +28,14 @@ def study_origins(table: Table) -> pd.DataFrame:
     A study with several rows is often named in the first alone, as in a merged cell.
     """
     usual, names = usual_names(table)
+    # An author can have several studies, so authors count only for want of the studies' names.
+    are_named = usual and (_STUDY.fullmatch(unnumbered_key(usual)) or _cites(table, usual))
     found = {}
     for column in table.names:
         key = unnumbered_key(column)
         if _STUDY.fullmatch(key) or (_PERHAPS_STUDY.fullmatch(key) and _is_varied(table, column)):
             found[column] = names_in(table, column)
-        elif _AUTHOR.fullmatch(key) and (column == usual or not (usual and _cites(table, usual))):
+        elif _AUTHOR.fullmatch(key) and (column == usual or not are_named):
             found[column] = with_years(table, names_in(table, column))
     if not found:
         found = {column: names_in(table, column) for column in table.names if _cites(table, column)}

@@ -42,21 +42,21 @@ def fill_named_once(table: Table, groups: Collection[str]) -> None:
     A column that mostly repeats its names is not written that way, and its gaps are gaps, unless
     they are the study's: a site or a species comes again, but not in the next row.
     """
-    studies = [column for column in table.origins if table.origins[column].notna().all()]
+    studies = [c for c in table.origins if table.origins[c].notna().is_monotonic_increasing]
     grouping = [*studies, *map(table.find, groups)]
     written = pd.DataFrame({c: table.written(c) for c in (*grouping, *_analysis_columns(table))})
     for column in written:
         cells = written[column]
-        is_empty, names = cells == "", cells[cells != ""]
-        if not is_empty.any() or is_empty[0]:
+        names, is_empty = cells[cells != ""], _gaps(cells)
+        if not is_empty.any():
             continue
         if column in grouping:
-            with_study = any(is_empty.equals(written[study] == "") for study in studies)
+            with_study = any(is_empty.equals(_gaps(written[study])) for study in studies)
             is_once = is_empty.sum() >= names.duplicated().sum() or (
-                with_study and not (cells.eq(cells.shift()) & ~is_empty).any()
+                with_study and not cells.eq(cells.shift())[names.index].any()
             )
         else:
-            is_once = 1 < len(names) <= len(cells) / 2 and names.is_unique
+            is_once = 1 < len(names) <= len(cells) / 2 and cells[0] and names.is_unique
         if is_once:
             above = np.maximum.accumulate(np.where(is_empty, 0, cells.index))
             table.cells = table.cells.copy(deep=False)
@@ -65,6 +65,11 @@ def fill_named_once(table: Table, groups: Collection[str]) -> None:
                 f"In {quoted(column)}, each empty cell was read as the one above it: "
                 f"{counted(int(is_empty.sum()), 'cell')} in all."
             )
+
+
+def _gaps(cells: pd.Series) -> pd.Series:
+    """The empty cells that have a name somewhere above them."""
+    return (cells == "") & (cells != "").cummax()
 
 
 def _analysis_columns(table: Table) -> list[str]:
@@ -79,8 +84,8 @@ def check_one_analysis(table: Table, in_use: Collection[str]) -> None:
         values = values.mask(values == "").ffill().fillna("")  # as in merged cells
         if (values.value_counts() > 1).sum() < 2:
             continue
-        usual, _ = usual_names(table)
-        studies = table.origins[usual].to_numpy()[table.positions] if usual else values.index
+        named = table.origins.get(usual_names(table)[0])
+        studies = values.index if named is None else named.to_numpy()[table.positions]
         if 2 * (values.groupby(studies).transform("nunique") > 1).sum() >= len(table):
             raise _several(values.to_frame())
         if column != BLOCK:
@@ -123,7 +128,5 @@ def note_repeated_studies(table: Table, kept: np.ndarray, has_unnamed: bool) -> 
                 f"studies, such as {quoted(column)}, with {option('cluster')}.",
                 Topic.DEPENDENCE,
             )
-            note_similar_levels(
-                table, column, as_written(table, column)[kept].remove_unused_categories().categories
-            )
+            note_similar_levels(table, column, set(as_written(table, column)[kept].dropna()))
             return

@@ -137,7 +137,8 @@ def _chance_of_sums(summaries: dict[str, np.ndarray]) -> np.ndarray:
 def _given_means(odds: float, summaries: dict[str, np.ndarray], row: int, run: slice) -> float:
     """Sizes alone prove little. A pooled row also has the mean of the others' means."""
     for role in [role for role in summaries if role.startswith("mean") or role == "r"]:
-        values, sizes = summaries[role][run], summaries[f"n{kind_and_group(role)[1]}"][run]
+        size = "n" if "n" in summaries else f"n{kind_and_group(role)[1]}"  # pairs share one
+        values, sizes = summaries[role][run], summaries[size][run]
         known = ~np.isnan(values) & (sizes > 0)
         if np.isnan(summaries[role][row]) or not known.any():
             return np.inf  # the row is left out as incomplete

@@ -8,7 +8,8 @@ import numpy as np
 from jaxmeta.data.assembly import assemble
 from jaxmeta.data.design.formula import Formula, Moderators, parse_moderators
 from jaxmeta.data.effects.assignment import Columns, assign_roles, parse_columns
-from jaxmeta.data.effects.measures import computed_effects, find_measure
+from jaxmeta.data.effects.computed import computed_effects
+from jaxmeta.data.effects.measures import find_measure
 from jaxmeta.data.effects.reported import reported_effects
 from jaxmeta.data.effects.reported_columns import USUAL_NAMES, reported_columns
 from jaxmeta.data.effects.result import Effects

@@ -6,9 +6,19 @@ from typing import TypeAlias
 
 from jaxmeta.data.effects.joined import split_column
 from jaxmeta.data.effects.listing import roles_of_list
-from jaxmeta.data.effects.packed import roles_held
-from jaxmeta.data.effects.roles import Roles, kind_and_group, plain_names, usual_names
+from jaxmeta.data.effects.packed import roles_held, split_quantiles
+from jaxmeta.data.effects.roles import (
+    ENDS,
+    STATISTICS,
+    Roles,
+    all_names,
+    kind_and_group,
+    plain_names,
+    short_names,
+    usual_names,
+)
 from jaxmeta.data.messages import listed, option, quoted
+from jaxmeta.data.names import name_key
 from jaxmeta.data.table import Table
 from jaxmeta.errors import InputError
 
@@ -41,22 +51,36 @@ def assign_roles(table: Table, roles: Roles, given: dict[str, str] | list[str]) 
         if role is None or role in columns:
             raise InputError(
                 f"{quoted(name)} in {option('columns')} is {'repeated' if role else 'not a role'}. "
-                f"This measure takes {roles}."
+                f"This measure takes {roles}.{_other_ways(roles)}"
             )
         columns[role] = table.find(column)
 
     guessed: dict[str, str] = {}
+    absent = {}
     for role in roles.order:
         alternatives = [role, *([roles.stand_ins[role]] if role in roles.stand_ins else [])]
         if not any(alternative in columns for alternative in alternatives):
             found = _by_usual_name(table, roles, alternatives)
             if not found:
-                guessed |= (found := _by_plain_name(table, roles, alternatives))
+                guessed |= (found := _by_plain_name(table, alternatives))
+            if not found and role not in roles.unused:
+                absent[role] = alternatives
             columns |= found
         if role.startswith("sd") and role in columns:
             columns.pop(alternatives[-1], None)
-        if role.startswith(("events", "mean")):
+        if role.startswith(("events", "mean")) and role in columns:
             _split_joined(table, roles, role, columns)
+    found = _other_columns(table, roles, columns, is_needed=bool(absent))
+    columns, guessed = columns | found, guessed | found
+    split_quantiles(table, columns)
+
+    for role, alternatives in absent.items():
+        if not _has_another_source(role, columns):
+            raise InputError(
+                f"No column was found for {' or '.join(alternatives)}. With {option('columns')}, "
+                f"give {roles} as role=column.{_other_ways(roles)} "
+                f"The columns are {listed(table.names, 15)}."
+            )
     if len(set(columns.values())) < len(columns):
         raise InputError(f"One column has two roles. Give each its own with {option('columns')}.")
     note_guesses(table, guessed)
@@ -69,6 +93,28 @@ def note_guesses(table: Table, guessed: dict[str, str]) -> None:
         table.note(f"Columns were taken by their names: {reading}.")
 
 
+def overlooked(table: Table, roles: Roles, columns: dict[str, str]) -> str:
+    """Advice on the unused columns that might give the effects which are missing, if any."""
+    medians = [role.replace("mean", "median") for role in roles.order if role.startswith("mean")]
+    keys = {name_key(name) for role in (*roles.others, *medians) for name in all_names(role)}
+    used = {table.joined.get(column, column) for column in columns.values()}
+    spare = [name for name in table.names if name_key(name) in keys - {"sign"} and name not in used]
+    if not spare:
+        return ""
+    return f"Some studies lack a value, and {listed(spare)} went unused.{_other_ways(roles)}"
+
+
+def _other_ways(roles: Roles) -> str:
+    ways = ""
+    if "t" in roles.others:
+        ways += f" To use a study's d, t, F or p, name it in {option('columns')}, as in t=column."
+    if quantiles := [role for role in roles.others if role not in STATISTICS]:
+        ways += f" The roles for medians are {listed(quantiles, len(quantiles), str)}."
+    elif "mean" in roles.kinds:
+        ways += f" To estimate means from medians, set {option('from_medians')}."
+    return ways
+
+
 def _by_usual_name(table: Table, roles: Roles, alternatives: list[str]) -> dict[str, str]:
     found = {}
     for role in alternatives:
@@ -78,16 +124,43 @@ def _by_usual_name(table: Table, roles: Roles, alternatives: list[str]) -> dict[
     return found
 
 
-def _by_plain_name(table: Table, roles: Roles, alternatives: list[str]) -> dict[str, str]:
+def _by_plain_name(table: Table, alternatives: list[str]) -> dict[str, str]:
     candidates = [(role, table.first_of(plain_names(role))) for role in alternatives]
     candidates += [(r, n) for r in alternatives for n in usual_names(r) if n in table.names]
     for role, column in candidates:
         if column:
             return {role: column}
-    raise InputError(
-        f"No column was found for {' or '.join(alternatives)}. With {option('columns')}, "
-        f"give {roles} as role=column. The columns are {listed(table.names, 15)}."
-    )
+    for role in alternatives:
+        kind, group = kind_and_group(role)
+        pair = {number: table.first_of(short_names(kind + number)) for number in "12"}
+        if group and all(pair.values()):
+            return {role: str(pair[group])}
+    return {}
+
+
+def _other_columns(
+    table: Table, roles: Roles, columns: dict[str, str], is_needed: bool
+) -> dict[str, str]:
+    """Beside means, a "t" may be a time and an "F" the women, so only metafor's names count."""
+    found: dict[str, str] = {}
+    for role in [role for role in roles.others if role not in columns]:
+        if is_needed or role not in STATISTICS:
+            column = table.first_of(all_names(role))
+        elif role == "sign":
+            column = None if {*columns, *found}.isdisjoint(STATISTICS) else table.first_of([role])
+        else:
+            column = next((name for name in usual_names(role)[1:2] if name in table.names), None)
+        if column and column not in columns.values():
+            found[role] = column
+    return found
+
+
+def _has_another_source(role: str, columns: dict[str, str]) -> bool:
+    kind, group = kind_and_group(role)
+    has_ends = any({low + group, high + group} <= columns.keys() for low, high in ENDS.values())
+    from_quantiles = {"sd": has_ends, "mean": has_ends and f"median{group}" in columns}
+    has_statistic = not columns.keys().isdisjoint(set(STATISTICS) - {"sign"})
+    return from_quantiles.get(kind, False) or (has_statistic and kind != "n")
 
 
 def _split_joined(table: Table, roles: Roles, role: str, columns: dict[str, str]) -> None:

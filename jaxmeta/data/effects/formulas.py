@@ -3,88 +3,142 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from jaxmeta.data.scales import double_arcsine
 
 if TYPE_CHECKING:
     from jaxmeta.data.effects.result import Column
 
     Estimate = tuple[Column, Column]
+    Formula = Callable[..., Estimate]
 
 
-def log_odds_ratio(a: Column, b: Column, c: Column, d: Column) -> Estimate:
-    """a and b are group 1's events and non-events; c and d are group 2's."""
-    return np.log(a / b) - np.log(c / d), 1 / a + 1 / b + 1 / c + 1 / d
+def difference(of_a_group: Formula) -> Formula:
+    """The contrast of two independent groups: a log odds ratio is a difference of logits."""
+
+    def formula(*columns: Column) -> Estimate:
+        half = len(columns) // 2
+        (y1, v1), (y2, v2) = of_a_group(*columns[:half]), of_a_group(*columns[half:])
+        return y1 - y2, v1 + v2
+
+    return formula
 
 
-def log_risk_ratio(a: Column, b: Column, c: Column, d: Column) -> Estimate:
-    n1, n2 = a + b, c + d
-    return np.log(a / n1) - np.log(c / n2), b / (a * n1) + d / (c * n2)
+def change(of_a_mean: Formula) -> Formula:
+    """The contrast of two measurements of the same n subjects, which have the correlation r."""
+
+    def formula(m1: Column, sd1: Column, m2: Column, sd2: Column, r: Column, n: Column) -> Estimate:
+        (y1, v1), (y2, v2) = of_a_mean(m1, sd1, n), of_a_mean(m2, sd2, n)
+        return y1 - y2, v1 + v2 - 2 * r * np.sqrt(v1 * v2)
+
+    return formula
 
 
-def risk_difference(a: Column, b: Column, c: Column, d: Column) -> Estimate:
-    n1, n2 = a + b, c + d
-    return a / n1 - c / n2, a * b / n1**3 + c * d / n2**3
+def proportion(events: Column, n: Column) -> Estimate:
+    return events / n, events * (n - events) / n**3
 
 
-def mean_difference(
-    mean1: Column, sd1: Column, n1: Column, mean2: Column, sd2: Column, n2: Column
-) -> Estimate:
-    """The groups' variances need not be equal."""
-    return mean1 - mean2, sd1**2 / n1 + sd2**2 / n2
+def log_proportion(events: Column, n: Column) -> Estimate:
+    return np.log(events / n), (n - events) / (events * n)
 
 
-def hedges_g(
-    mean1: Column, sd1: Column, n1: Column, mean2: Column, sd2: Column, n2: Column
-) -> Estimate:
-    """The standardized mean difference, with the exact correction for small samples."""
-    df = n1 + n2 - 2
-    pooled_sd = np.sqrt(((n1 - 1) * sd1**2 + (n2 - 1) * sd2**2) / df)
-    log_gamma = np.vectorize(math.lgamma, otypes=[np.float64])
-    correction = np.exp(log_gamma(df / 2) - log_gamma((df - 1) / 2)) / np.sqrt(df / 2)
-    g = correction * (mean1 - mean2) / pooled_sd
-    return g, 1 / n1 + 1 / n2 + g**2 / (2 * (n1 + n2))
+def logit(events: Column, n: Column) -> Estimate:
+    return np.log(events / (n - events)), 1 / events + 1 / (n - events)
+
+
+def arcsine(events: Column, n: Column) -> Estimate:
+    return np.arcsin(np.sqrt(events / n)), 1 / (4 * n)
+
+
+def freeman_tukey(events: Column, n: Column) -> Estimate:
+    return double_arcsine(events, n), 1 / (4 * n + 2)
+
+
+def peto(events1: Column, n1: Column, events2: Column, n2: Column) -> Estimate:
+    """From the mean and variance of group 1's events, given the table's margins."""
+    events, n = events1 + events2, n1 + n2
+    expected = events * n1 / n
+    return one_step(events1 - expected, expected * n2 * (n - events) / (n * (n - 1)))
+
+
+def one_step(observed_minus_expected: Column, variance: Column) -> Estimate:
+    return observed_minus_expected / variance, 1 / variance
+
+
+def rate(events: Column, time: Column) -> Estimate:
+    return events / time, events / time**2
+
+
+def log_rate(events: Column, time: Column) -> Estimate:
+    return np.log(events / time), 1 / events
+
+
+def correlation(r: Column, n: Column) -> Estimate:
+    return r, (1 - r**2) ** 2 / (n - 1)
 
 
 def fisher_z(r: Column, n: Column) -> Estimate:
     return np.arctanh(r), 1 / (n - 3)
 
 
-def logit_proportion(events: Column, nonevents: Column) -> Estimate:
-    return np.log(events / nonevents), 1 / events + 1 / nonevents
+def mean(m: Column, sd: Column, n: Column) -> Estimate:
+    return m, sd**2 / n
 
 
-def log_peto_odds_ratio(a: Column, b: Column, c: Column, d: Column) -> Estimate:
-    """From the mean and variance of a, given the table's margins."""
-    n = a + b + c + d
-    expected = (a + b) * (a + c) / n
-    return one_step_log_ratio(a - expected, expected * (c + d) * (b + d) / (n * (n - 1)))
+def log_mean(m: Column, sd: Column, n: Column) -> Estimate:
+    """Of the mean's size, since two negative means have a ratio too."""
+    return np.log(np.abs(m)), (sd / m) ** 2 / n
 
 
-def one_step_log_ratio(observed_minus_expected: Column, variance: Column) -> Estimate:
-    return observed_minus_expected / variance, 1 / variance
+def log_sd(m: Column, sd: Column, n: Column) -> Estimate:
+    """In normal samples its bias is minus its variance, so that is added."""
+    variance = 1 / (2 * (n - 1))
+    return np.log(sd) + variance, variance
 
 
-def log_rate_ratio(events1: Column, events2: Column, time1: Column, time2: Column) -> Estimate:
-    return np.log(events1 / time1) - np.log(events2 / time2), 1 / events1 + 1 / events2
+def log_cv(m: Column, sd: Column, n: Column) -> Estimate:
+    """A normal sample's SD and mean are independent, as two groups are."""
+    (y1, v1), (y2, v2) = log_sd(m, sd, n), log_mean(m, sd, n)
+    return y1 - y2, v1 + v2
 
 
-def log_response_ratio(
-    mean1: Column, sd1: Column, n1: Column, mean2: Column, sd2: Column, n2: Column
-) -> Estimate:
-    return np.log(mean1 / mean2), (sd1 / mean1) ** 2 / n1 + (sd2 / mean2) ** 2 / n2
+def hedges_g(m1: Column, sd1: Column, n1: Column, m2: Column, sd2: Column, n2: Column) -> Estimate:
+    pooled_variance = ((n1 - 1) * sd1**2 + (n2 - 1) * sd2**2) / (n1 + n2 - 2)
+    return unbiased((m1 - m2) / np.sqrt(pooled_variance), n1, n2)
 
 
-def raw_proportion(events: Column, nonevents: Column) -> Estimate:
-    n = events + nonevents
-    return events / n, events * nonevents / n**3
+def unequal_g(m1: Column, sd1: Column, n1: Column, m2: Column, sd2: Column, n2: Column) -> Estimate:
+    """In units of the root of the groups' average variance, which they need not share."""
+    average, correction = (sd1**2 + sd2**2) / 2, _correction(n1 + n2 - 2)
+    g = correction * (m1 - m2) / np.sqrt(average)
+    share1, share2 = sd1**2 / average, sd2**2 / average
+    v = (share1 + (g * share1) ** 2 / 8) / (n1 - 1) + (share2 + (g * share2) ** 2 / 8) / (n2 - 1)
+    return g, correction**2 * v
 
 
-def arcsine_proportion(events: Column, nonevents: Column) -> Estimate:
-    n = events + nonevents
-    return np.arcsin(np.sqrt(events / n)), 1 / (4 * n)
+def change_g(m1: Column, sd1: Column, m2: Column, sd2: Column, r: Column, n: Column) -> Estimate:
+    """In units of the SD of the changes."""
+    return unbiased((m1 - m2) / np.sqrt(sd1**2 + sd2**2 - 2 * r * sd1 * sd2), n)
 
 
-def single_mean(mean: Column, sd: Column, n: Column) -> Estimate:
-    return mean, sd**2 / n
+def raw_score_g(m1: Column, sd1: Column, m2: Column, sd2: Column, r: Column, n: Column) -> Estimate:
+    """In units of the first SD."""
+    g = _correction(n - 1) * (m1 - m2) / sd1
+    return g, (2 * (1 - r) + g**2 / 2) / n
+
+
+def unbiased(d: Column, *sizes: Column) -> Estimate:
+    """Hedges' g from Cohen's d, for one group or two."""
+    total = np.sum(sizes, axis=0)
+    g = _correction(total - len(sizes)) * d
+    return g, np.reciprocal(sizes).sum(axis=0) + g**2 / (2 * total)
+
+
+def _correction(df: Column) -> Column:
+    """The exact factor that removes the bias of dividing by an estimated SD."""
+    log_gamma = np.vectorize(math.lgamma, otypes=[np.float64])
+    return np.exp(log_gamma(df / 2) - log_gamma((df - 1) / 2)) / np.sqrt(df / 2)

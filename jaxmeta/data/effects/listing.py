@@ -1,5 +1,7 @@
 """Giving roles to columns that were only listed. Their names count for more than their order."""
 
+from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 from jaxmeta.data.effects import wording
@@ -23,15 +25,25 @@ class _Slot(NamedTuple):
 def roles_of_list(table: Table, roles: Roles, names: list[str]) -> dict[str, str]:
     """The name listed for each role. A column of joined cells has several."""
     names = _rejoined(table, names)
+    by_name = {roles.role_of(name): name for name in names}
+    if len(by_name) == len(names) and by_name.keys() & roles.others and None not in by_name:
+        return {name: name for name in names}  # such as t, n1, n2, which have no order
+    roles = replace(roles, others=())
     slots = [slot for name in names for slot in _slots(table, roles, name, names)]
+    if len(slots) == len(roles.order) - len(roles.unused):
+        roles = replace(roles, order=tuple(r for r in roles.order if r not in roles.unused))
     if len(slots) != len(roles.order):
         raise InputError(
             f"{option('columns')} lists {len(names)} columns"
             + (f" with {len(slots)} values" if len(slots) != len(names) else "")
             + f", but this measure takes {len(roles.order)}: {roles}."
         )
-    groups = _two_groups(slots, roles) if roles.order[0].endswith("1") else {"": slots}
-    order = [kind_and_group(role)[0] for role in roles.order[: len(slots) // len(groups)]]
+    groups, order = {"": slots}, list(roles.order)
+    if roles.order[-1].endswith("2"):
+        groups = _two_groups(slots, roles)
+        order = [kind_and_group(role)[0] for role in order[: len(slots) // 2]]
+    elif roles.order[0].endswith("1"):  # two measurements, which share r and n
+        groups = {"": _numbered(slots)}
     if "nonevents" in roles.kinds:
         pairs = [_events_first(*own) for own in groups.values()]
         kinds = [_count_kind(*pair) for pair in pairs]
@@ -45,7 +57,7 @@ def roles_of_list(table: Table, roles: Roles, names: list[str]) -> dict[str, str
         for kind, slot in placed.items():
             if slot.is_certain and slot.kind != kind:
                 raise _misplaced(slot, kind + group, roles)
-            if not slot.is_certain and wording.rules_out(slot.name, kind):
+            if not slot.is_certain and wording.rules_out(slot.name, kind_and_group(kind)[0]):
                 raise InputError(
                     f"{option('columns')} has {quoted(slot.name)} in the place of {kind + group}, "
                     "but its name says that it holds another statistic. Convert it or, if it is "
@@ -93,9 +105,22 @@ def _two_groups(slots: list[_Slot], roles: Roles) -> dict[str, list[_Slot]]:
     return {"1": first, "2": second}
 
 
+def _numbered(slots: list[_Slot]) -> list[_Slot]:
+    """The first mean in the list is mean1, unless its name has a number; so too for the SDs."""
+    seen: Counter[bool] = Counter()
+    numbered = []
+    for slot in slots:
+        if slot.kind in ("mean", "sd", "se"):
+            seen[slot.kind == "mean"] += 1
+            own = min(slot.group) if slot.is_certain and slot.group else seen[slot.kind == "mean"]
+            slot = slot._replace(kind=f"{slot.kind}{own}")
+        numbered.append(slot)
+    return numbered
+
+
 def _by_kind(slots: list[_Slot], order: list[str], roles: Roles) -> dict[str, _Slot]:
     """A name that points to a role takes it; the others fill what is left, in order."""
-    places = [{"se": "sd"}.get(slot.kind or "", slot.kind) for slot in slots]
+    places = [(slot.kind or "").replace("se", "sd") for slot in slots]
     taken = {place: i for i, place in enumerate(places) if place == order[i]}
     for i, place in enumerate(places):
         if place in order:
@@ -105,7 +130,7 @@ def _by_kind(slots: list[_Slot], order: list[str], roles: Roles) -> dict[str, _S
         raise _misplaced(slots[moved[0]], order[moved[0]], roles)
     left = (i for i in range(len(slots)) if i not in taken.values())
     chosen = {kind: slots[taken[kind] if kind in taken else next(left)] for kind in order}
-    return {"se" if (k, s.kind) == ("sd", "se") else k: s for k, s in chosen.items()}
+    return {str(s.kind) if s.kind == k.replace("sd", "se") else k: s for k, s in chosen.items()}
 
 
 def _events_first(first: _Slot, second: _Slot) -> tuple[_Slot, _Slot]:

@@ -1,164 +1,211 @@
-"""The effect measures that can be computed from raw summaries."""
+"""The effect measures. Each is one entry: what it reads, its formula, its scale and its limits."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmeta.data.effects import formulas, summaries
-from jaxmeta.data.effects.result import Effects
-from jaxmeta.data.effects.roles import Roles
+from jaxmeta.data.effects import formulas as f
+from jaxmeta.data.effects import summaries as read
+from jaxmeta.data.effects.formulas import change, difference
+from jaxmeta.data.effects.roles import QUANTILES, STATISTICS, Roles
+from jaxmeta.data.effects.summaries import Summary, above, enough_to_standardize, means_of_one_sign
 from jaxmeta.data.messages import option
 from jaxmeta.data.names import name_key
-from jaxmeta.data.numeric import numbers
-from jaxmeta.data.scales import Scale, expit, squared_sine
-from jaxmeta.data.table import Table
+from jaxmeta.data.scales import DOUBLE_ARCSINE, Scale, capped_exp, expit, squared_sine
 from jaxmeta.errors import InputError
 
 
 class _Kind(NamedTuple):
+    """What a study reports."""
+
     roles: Roles
-    read: Callable[[Table, dict[str, str]], summaries.Summary]
+    read: Callable[[Summary], None]
+    cells: str = ""  # the counts that the correction for a zero adds to
+
+    def but(self, **roles: Any) -> _Kind:
+        return self._replace(roles=replace(self.roles, **roles))
 
 
 class Measure(NamedTuple):
     kind: _Kind
-    formula: Callable[..., tuple[np.ndarray, np.ndarray]]
+    formula: f.Formula
     scale: Scale
     aliases: tuple[str, ...] = ()  # beside the two names of the scale
+    needs: tuple[Callable[[Summary], None], ...] = ()  # each refuses what the formula cannot take
     corrects_zeros: bool = False  # 0.5 is added to the counts of a study with a zero cell
 
 
+_SE = {"sd1": "se1", "sd2": "se2"}
+_TOTALS = {"nonevents1": "n1", "nonevents2": "n2"}
 _TWO_BY_TWO = _Kind(
-    Roles(
-        ("events1", "nonevents1", "events2", "nonevents2"), {"nonevents1": "n1", "nonevents2": "n2"}
-    ),
-    summaries.two_by_two,
+    Roles(("events1", "nonevents1", "events2", "nonevents2"), _TOTALS),
+    read.two_proportions,
+    "all four cells of the 2×2 table",
 )
-_MEANS = _Kind(
-    Roles(("mean1", "sd1", "n1", "mean2", "sd2", "n2"), {"sd1": "se1", "sd2": "se2"}),
-    summaries.means,
+_PROPORTION = _Kind(
+    Roles(("events", "n"), {"n": "nonevents"}), read.proportion, "the events and the non-events"
 )
-_MEANS_OF_ONE_SIGN = _Kind(_MEANS.roles, summaries.means_of_one_sign)
-_RATES = _Kind(Roles(("events1", "time1", "events2", "time2")), summaries.rates)
-_O_MINUS_E = _Kind(Roles(("oe", "variance")), summaries.observed_minus_expected)
-_CORRELATION = _Kind(Roles(("r", "n")), summaries.correlation)
-_PROPORTION = _Kind(Roles(("events", "n"), {"n": "nonevents"}), summaries.proportion)
-_MEAN = _Kind(Roles(("mean", "sd", "n"), {"sd": "se"}), summaries.single_mean)
+_RATES = _Kind(
+    Roles(("events1", "time1", "events2", "time2")), read.two_rates, "the events of both groups"
+)
+_RATE = _Kind(Roles(("events", "time")), read.rate, "the events")
+_O_MINUS_E = _Kind(Roles(("oe", "variance")), read.observed_minus_expected)
+_MEANS = _Kind(Roles(("mean1", "sd1", "n1", "mean2", "sd2", "n2"), _SE), read.two_means)
+_PAIRED = _Kind(Roles(("mean1", "sd1", "mean2", "sd2", "r", "n"), _SE), read.paired_means)
+_MEAN = _Kind(Roles(("mean", "sd", "n"), {"sd": "se"}), read.mean)
+_CORRELATION = _Kind(Roles(("r", "n")), read.correlation)
+
+_NO_LOG = "is not positive, so it has no logarithm."
+_SEVERAL = above(1, "is too few: this measure needs more than 1 in each group.", "n1", "n2")
+_VARYING = above(0, _NO_LOG, "sd1", "sd2")
 
 
-def _log_of(ratio: str) -> Scale:
-    return Scale(f"log {ratio}", ratio, np.exp, variance_depends_on_effect=True)
+# `dependent` says that a study's variance is computed from its effect.
+def _raw(name: str, has_null: bool = True, dependent: bool = True) -> Scale:
+    return Scale(name, name, None, has_null, dependent)
 
 
-def _untransformed(name: str, **traits: bool) -> Scale:
-    return Scale(name, name, None, **traits)
+def _log_of(name: str, has_null: bool = True, dependent: bool = True) -> Scale:
+    return Scale(f"log {name}", name, np.exp, has_null, dependent)
 
 
+def _proportion(name: str, back: Callable[..., np.ndarray], dependent: bool = True) -> Scale:
+    return Scale(f"{name} proportion", "proportion", back, False, dependent)
+
+
+def _corrected(kind: _Kind, formula: f.Formula, scale: Scale, *aliases: str) -> Measure:
+    return Measure(kind, formula, scale, aliases, corrects_zeros=True)
+
+
+# A name that several scales share, such as "proportion", means the first of them.
 MEASURES = {
-    "OR": Measure(
-        _TWO_BY_TWO,
-        formulas.log_odds_ratio,
-        _log_of("odds ratio"),
-        ("log OR",),
-        corrects_zeros=True,
+    "OR": _corrected(_TWO_BY_TWO, difference(f.logit), _log_of("odds ratio"), "log OR"),
+    "RR": _corrected(
+        _TWO_BY_TWO, difference(f.log_proportion), _log_of("risk ratio"), "log RR", "relative risk"
     ),
-    "RR": Measure(
-        _TWO_BY_TWO,
-        formulas.log_risk_ratio,
-        _log_of("risk ratio"),
-        ("log RR", "relative risk"),
-        corrects_zeros=True,
+    "RD": _corrected(_TWO_BY_TWO, difference(f.proportion), _raw("risk difference")),
+    "AS": Measure(
+        _TWO_BY_TWO, difference(f.arcsine), _raw("arcsine difference", dependent=False), ("ASD",)
     ),
-    "RD": Measure(
-        _TWO_BY_TWO,
-        formulas.risk_difference,
-        _untransformed("risk difference", variance_depends_on_effect=True),
-        corrects_zeros=True,
-    ),
-    "PETO": Measure(
-        _TWO_BY_TWO,
-        formulas.log_peto_odds_ratio,
-        _log_of("Peto odds ratio"),
-        ("Peto OR", "Peto's odds ratio"),
-        corrects_zeros=True,
-    ),
-    "IRR": Measure(
-        _RATES,
-        formulas.log_rate_ratio,
-        _log_of("incidence rate ratio"),
-        ("rate ratio",),
-        corrects_zeros=True,
+    "PETO": _corrected(
+        _TWO_BY_TWO, f.peto, _log_of("Peto odds ratio"), "Peto OR", "Peto's odds ratio"
     ),
     "OE": Measure(
         _O_MINUS_E,
-        formulas.one_step_log_ratio,
-        Scale("log hazard or odds ratio", "hazard or odds ratio", np.exp),
+        f.one_step,
+        _log_of("hazard or odds ratio", dependent=False),
         ("O-E and variance",),
     ),
-    "MD": Measure(_MEANS, formulas.mean_difference, _untransformed("mean difference"), ("WMD",)),
+    "IRR": _corrected(
+        _RATES, difference(f.log_rate), _log_of("incidence rate ratio"), "rate ratio"
+    ),
+    "IRD": _corrected(
+        _RATES, difference(f.rate), _raw("incidence rate difference"), "rate difference"
+    ),
+    "MD": Measure(_MEANS, difference(f.mean), _raw("mean difference", dependent=False), ("WMD",)),
     "SMD": Measure(
-        _MEANS,
-        formulas.hedges_g,
-        _untransformed("Hedges' g", variance_depends_on_effect=True),
+        _MEANS.but(others=STATISTICS),
+        f.hedges_g,
+        _raw("Hedges' g"),
         ("g", "Hedges", "standardized mean difference", "standardised mean difference"),
+        needs=(enough_to_standardize,),
+    ),
+    "SMDH": Measure(
+        _MEANS,
+        f.unequal_g,
+        _raw("heteroscedastic standardized difference"),
+        needs=(_SEVERAL, enough_to_standardize),
     ),
     "ROM": Measure(
-        _MEANS_OF_ONE_SIGN,
-        formulas.log_response_ratio,
+        _MEANS,
+        difference(f.log_mean),
         _log_of("response ratio"),
         ("ratio of means",),
+        needs=(means_of_one_sign,),
+    ),
+    "VR": Measure(
+        _MEANS.but(unused=("mean1", "mean2")),
+        difference(f.log_sd),
+        _log_of("variability ratio", dependent=False),
+        ("lnVR",),
+        needs=(_SEVERAL, _VARYING),
+    ),
+    "CVR": Measure(
+        _MEANS,
+        difference(f.log_cv),
+        _log_of("coefficient of variation ratio"),
+        ("lnCVR",),
+        needs=(_SEVERAL, _VARYING, above(0, _NO_LOG, "mean1", "mean2")),
+    ),
+    "MC": Measure(_PAIRED, change(f.mean), _raw("mean change", dependent=False)),
+    "SMCC": Measure(
+        _PAIRED.but(others=STATISTICS),
+        f.change_g,
+        _raw("mean change in SDs of change"),
+        needs=(enough_to_standardize,),
+    ),
+    "SMCR": Measure(
+        _PAIRED.but(unused=("sd2",)),
+        f.raw_score_g,
+        _raw("mean change in raw-score SDs"),
+        needs=(enough_to_standardize, above(0, "is zero, so it cannot be the unit.", "sd1")),
+    ),
+    "ROMC": Measure(
+        _PAIRED, change(f.log_mean), _log_of("ratio of paired means"), needs=(means_of_one_sign,)
     ),
     "ZCOR": Measure(
         _CORRELATION,
-        formulas.fisher_z,
+        f.fisher_z,
         Scale("Fisher's z", "correlation", np.tanh),
         ("z", "Fisher z"),
+        needs=(above(3, "is too few: Fisher's z needs more than 3 subjects.", "n"),),
     ),
-    "PLO": Measure(
-        _PROPORTION,
-        formulas.logit_proportion,
-        Scale(
-            "logit proportion", "proportion", expit, has_null=False, variance_depends_on_effect=True
-        ),
-        ("logit", "PLOGIT"),
-        corrects_zeros=True,
+    "COR": Measure(
+        _CORRELATION,
+        f.correlation,
+        _raw("raw correlation"),
+        needs=(above(2, "is too few: a correlation needs more than 2 subjects.", "n"),),
     ),
-    "PR": Measure(
-        _PROPORTION,
-        formulas.raw_proportion,
-        _untransformed("raw proportion", has_null=False, variance_depends_on_effect=True),
-        ("PRAW",),
-        corrects_zeros=True,
-    ),
+    "PLO": _corrected(_PROPORTION, f.logit, _proportion("logit", expit), "logit", "PLOGIT"),
+    "PLN": _corrected(_PROPORTION, f.log_proportion, _proportion("log", capped_exp)),
+    "PR": _corrected(_PROPORTION, f.proportion, _raw("raw proportion", has_null=False), "PRAW"),
     "PAS": Measure(
-        _PROPORTION,
-        formulas.arcsine_proportion,
-        Scale("arcsine proportion", "proportion", squared_sine, has_null=False),
-        ("arcsine",),
+        _PROPORTION, f.arcsine, _proportion("arcsine", squared_sine, dependent=False), ("arcsine",)
     ),
-    "MN": Measure(_MEAN, formulas.single_mean, _untransformed("mean", has_null=False), ("MRAW",)),
+    "PFT": Measure(
+        _PROPORTION, f.freeman_tukey, DOUBLE_ARCSINE, ("Freeman-Tukey", "double arcsine")
+    ),
+    "IRLN": _corrected(_RATE, f.log_rate, _log_of("incidence rate", has_null=False)),
+    "IR": _corrected(_RATE, f.rate, _raw("raw incidence rate", has_null=False)),
+    "MN": Measure(_MEAN, f.mean, _raw("mean", has_null=False, dependent=False), ("MRAW",)),
+    "MNLN": Measure(
+        _MEAN, f.log_mean, _log_of("mean", has_null=False), needs=(above(0, _NO_LOG, "mean"),)
+    ),
 }
 
 
-def find_measure(name: str) -> Measure:
+def find_measure(name: str, from_medians: bool = False) -> Measure:
     def key(text: str) -> str:
         return name_key(text).replace("'", "").replace("’", "")
 
     for code, measure in MEASURES.items():
         names = (code, measure.scale.name, measure.scale.natural_name, *measure.aliases)
         if key(name) in map(key, names):
-            return measure
+            return _with_medians(measure) if from_medians else measure
     choices = ", ".join(f"{code} ({measure.scale.name})" for code, measure in MEASURES.items())
     raise InputError(f"{option('measure')} is {name!r}. Choose from {choices}.")
 
 
-def computed_effects(table: Table, measure: Measure, columns: dict[str, str]) -> Effects:
-    """`columns` has the column of each role."""
-    columns = dict(columns)  # reading drops those that serve only as a check
-    summary = measure.kind.read(table, columns)
-    corrects = measure.corrects_zeros
-    arguments, remarks = summaries.corrected(summary) if corrects else (summary.arguments, {})
-    y, v = measure.formula(*arguments)
-    inputs = {column: numbers(table, column) for column in columns.values()}
-    return Effects(y, v, measure.scale, inputs, remarks | summary.remarks, summary.by_role)
+def _with_medians(measure: Measure) -> Measure:
+    roles = measure.kind.roles
+    means = [role for role in roles.order if role.startswith("mean")]
+    if not means:
+        raise InputError(
+            f"{option('from_medians')} estimates means, but this measure takes {roles}."
+        )
+    quantiles = (mean.replace("mean", kind) for mean in means for kind in QUANTILES)
+    return measure._replace(kind=measure.kind.but(others=(*roles.others, *quantiles)))

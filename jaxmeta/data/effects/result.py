@@ -21,6 +21,6 @@ class Effects(NamedTuple):
     y: Column
     v: Column
     scale: Scale
-    inputs: dict[str, Column]  # the columns that they came from
+    inputs: dict[str, Column]  # the columns that they came from, with NaN where a row lacks one
     remarks: dict[Note, np.ndarray]  # a sentence with {} for the studies, and a mask of them
     summaries: dict[str, Column] | None = None  # by role

@@ -19,6 +19,7 @@ _ALIASES = {
     "sd2": ("sd2i", "sd.c"),
     "time1": ("t1i", "time.e"),
     "time2": ("t2i", "time.c"),
+    "time": ("ti",),
     "r": ("ri", "cor", "correlation"),
     "events": ("xi", "event"),
     "nonevents": ("mi",),
@@ -26,24 +27,65 @@ _ALIASES = {
     "mean": ("mi",),
     "sd": ("sdi",),
     "variance": ("V",),
+    "d": ("di", "Cohen's d", "Cohen d", "Cohens d"),
+    "t": ("ti", "t value", "t statistic", "t stat", "tval"),
+    "F": ("fi", "F value", "F statistic", "F stat", "Fval"),
+    "p": ("pi", "p value", "pval"),
+}
+# What can give a standardized difference where a study has no means or no SDs.
+STATISTICS = ("d", "t", "F", "p", "sign")
+# What can give a mean and an SD. A column of `iqr` or `range` holds both ends, as in 2–7.
+FIVE_NUMBERS = ("min", "lower_quartile", "median", "upper_quartile", "max")
+ENDS = {"iqr": ("lower_quartile", "upper_quartile"), "range": ("min", "max")}
+QUANTILES = (*FIVE_NUMBERS, *ENDS)
+_QUANTILE_WORDS = {
+    "min": ("minimum",),
+    "lower_quartile": ("q1", "p25"),
+    "median": ("med", "median (IQR)", "median [IQR]", "median (range)", "median [range]"),
+    "upper_quartile": ("q3", "p75"),
+    "max": ("maximum",),
+    "iqr": ("quartiles",),
+    "range": (),
+}
+_SUFFIXES = {"": ("",), "1": ("_1", ".e", ".g1"), "2": ("_2", ".c", ".g2")}
+_ALIASES |= {
+    kind + group: tuple(word + end for word in (kind, *words) for end in ends)
+    for kind, words in _QUANTILE_WORDS.items()
+    for group, ends in _SUFFIXES.items()
 }
 _GROUPS = {"1": ("experimental", "treatment", "intervention"), "2": ("control", "placebo")}
 _KINDS = {"events": ("events", "cases", "n/N"), "n": ("N", "total"), "mean": ("mean", "mean (SD)")}
+_KINDS |= {kind: (kind, *words) for kind, words in _QUANTILE_WORDS.items()}
 # metafor's names that are also everyday abbreviations: confidence interval, myocardial infarction.
 _EVERYDAY = ("ai", "bi", "ci", "di", "mi")
-_SIZES = ("patients", "participants", "sample size")
+_OF_ONE_GROUP = {
+    "n": ("patients", "participants", "sample size"),
+    "time": ("person-years", "patient-years", "person-time"),
+}
+# Textbooks write Ne, Me, Se for the experimental group and Nc, Mc, Sc for the controls.
+_LETTERS = {"n": "N", "mean": "M", "sd": "S", "events": "E"}
+_GROUP_LETTERS = {"1": "eti1", "2": "c2"}
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The roles in their listed order, and stand-ins, such as a total for non-events."""
+    """The columns that a measure takes.
+
+    Attributes:
+        order: the roles, as they are listed.
+        stand_ins: what can take a role's place, such as a total for the non-events.
+        unused: those of `order` that the formula can do without.
+        others: further roles, which can give what a study lacks.
+    """
 
     order: tuple[str, ...]
     stand_ins: Mapping[str, str] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
+    others: tuple[str, ...] = ()
 
     @property
     def all(self) -> tuple[str, ...]:
-        return (*self.order, *self.stand_ins.values())
+        return (*self.order, *self.stand_ins.values(), *self.others)
 
     @property
     def kinds(self) -> set[str]:
@@ -81,9 +123,16 @@ def plain_names(role: str) -> tuple[str, ...]:
     """Names in everyday words, such as RevMan Web's "Experimental cases" and "Control N"."""
     kind, group = kind_and_group(role)
     if not group:
-        return _SIZES if role == "n" else ()
+        return _OF_ONE_GROUP.get(role, ())
     pairs = [(arm, word) for arm in _GROUPS[group] for word in _KINDS.get(kind, (kind,))]
     return tuple(name for arm, word in pairs for name in (f"{arm} {word}", f"{word} {arm}"))
+
+
+def short_names(role: str) -> tuple[str, ...]:
+    """Such as Se and Sc. They can mean much else, so one counts only beside the other group's."""
+    kind, group = kind_and_group(role)
+    ends = _GROUP_LETTERS.get(group, "") if kind in _LETTERS else ""
+    return tuple(_LETTERS[kind] + end for end in ends)
 
 
 def all_names(role: str) -> tuple[str, ...]:

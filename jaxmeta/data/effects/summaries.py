@@ -1,11 +1,16 @@
-"""Reading and checking each kind of raw summary: counts, means and correlations."""
+"""Reading and checking each kind of raw summary: counts, rates, means and correlations."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from jaxmeta.data.effects.roles import kind_and_group
 from jaxmeta.data.messages import quoted
 from jaxmeta.data.notes import Note, Topic
 from jaxmeta.data.numeric import numbers
@@ -15,157 +20,177 @@ if TYPE_CHECKING:
     from jaxmeta.data.effects.result import Column
 
 
-class Summary(NamedTuple):
-    """What was read, and the arguments of a measure's formula."""
+@dataclass
+class Summary:
+    """A table's raw summaries, as far as they have been read.
 
-    by_role: dict[str, Column]  # always with totals and standard deviations, not their stand-ins
-    arguments: list[Column]
-    remarks: dict[Note, np.ndarray]  # as in `Effects`
-    cells: int = 0  # how many of the first arguments are counts that a zero makes awkward
-    cells_name: str = ""
+    Attributes:
+        columns: the column of each role that has one.
+        values: a formula's arguments in order, by role: totals and SDs, not their stand-ins.
+        inputs, remarks: as in `Effects`.
+    """
+
+    table: Table
+    columns: dict[str, str]
+    values: dict[str, Column] = field(default_factory=dict)
+    inputs: dict[str, Column] = field(default_factory=dict)
+    remarks: dict[Note, np.ndarray] = field(default_factory=dict)
+
+    def read(self, role: str, rows: np.ndarray | None = None, counts: bool = False) -> Column:
+        """NaN if the role has no column. Cells outside `rows` are NaN too, and are not judged."""
+        values = np.full(len(self.table), np.nan)
+        if column := self.columns.get(role):
+            if rows is None:
+                values = numbers(self.table, column, counts=counts)
+            elif rows.any():
+                part = copy(self.table)
+                part.keep(rows)
+                values[rows] = numbers(part, column)
+            self.inputs[column] = values
+        return values
+
+    def of_kind(self, kind: str) -> dict[str, Column]:
+        """Such as n1 and n2 for "n"."""
+        return {role: own for role, own in self.values.items() if kind_and_group(role)[0] == kind}
+
+    def forbid(self, wrong: np.ndarray, role: str, problem: str) -> None:
+        if wrong.any():
+            column = self.columns.get(role) or self.columns[role.replace("sd", "se")]
+            self.table.forbid(wrong, column, problem)
+
+    def remark(self, topic: Topic, sentence: str, studies: np.ndarray) -> None:
+        self.remarks[Note(topic, sentence)] = studies
 
 
-def two_by_two(table: Table, columns: dict[str, str]) -> Summary:
-    a, b = _events_and_nonevents(table, columns, "1")
-    c, d = _events_and_nonevents(table, columns, "2")
-    return Summary(
-        {"events1": a, "n1": a + b, "events2": c, "n2": c + d},
-        [a, b, c, d],
-        _uninformative("no events, or only events,", (a + c == 0) | (b + d == 0)),
-        4,
-        "all four cells of the 2×2 table",
+def proportion(summary: Summary, group: str = "") -> None:
+    roles = events_role, others_role, n_role = f"events{group}", f"nonevents{group}", f"n{group}"
+    events, others, n = (_count(summary, role) for role in roles)
+    names = [quoted(summary.columns.get(role)) for role in roles]
+    if others_role in summary.columns:  # the total is then only a check
+        wrong = np.abs(events + others - n) > 1e-6
+        summary.forbid(wrong, n_role, f"is not the sum of {names[0]} and {names[1]}.")
+        n, n_role = events + others, others_role
+    summary.forbid(events > n, events_role, f"is more than the total in {names[2]}.")
+    problem = "leaves the group with nobody in it. Empty the cell if the count is not known."
+    summary.forbid(n == 0, n_role, problem)
+    summary.values |= {events_role: events, f"n{group}": n}
+
+
+def two_proportions(summary: Summary) -> None:
+    proportion(summary, "1")
+    proportion(summary, "2")
+    a, n1, c, n2 = summary.values.values()
+    _uninformative(summary, "no events, or only events,", (a + c == 0) | (a + c == n1 + n2))
+
+
+def rate(summary: Summary, group: str = "") -> None:
+    events, time = _count(summary, f"events{group}"), summary.read(f"time{group}", counts=True)
+    summary.forbid(time <= 0, f"time{group}", "is not positive, as time at risk must be.")
+    summary.values |= {f"events{group}": events, f"time{group}": time}
+
+
+def two_rates(summary: Summary) -> None:
+    rate(summary, "1")
+    rate(summary, "2")
+    _uninformative(summary, "no events", summary.values["events1"] + summary.values["events2"] == 0)
+
+
+def observed_minus_expected(summary: Summary) -> None:
+    summary.values |= {role: summary.read(role) for role in ("oe", "variance")}
+    problem = "is not positive, as a variance must be. Empty the cell if the study had no events."
+    summary.forbid(summary.values["variance"] <= 0, "variance", problem)
+
+
+def correlation(summary: Summary) -> None:
+    r = summary.read("r")
+    summary.forbid(np.abs(r) >= 1, "r", "is not a correlation strictly between −1 and 1.")
+    summary.values |= {"r": r, "n": _count(summary, "n")}
+
+
+def mean(summary: Summary, group: str = "") -> None:
+    _mean_and_sd(summary, group, f"n{group}")
+    summary.values[f"n{group}"] = _count(summary, f"n{group}")
+
+
+def two_means(summary: Summary) -> None:
+    mean(summary, "1")
+    mean(summary, "2")
+    summary.remark(
+        Topic.READING,
+        "One group has an SD of 0 in {}, which was used as it is. Empty the cell if the SD is "
+        "not known.",
+        (summary.values["sd1"] == 0) | (summary.values["sd2"] == 0),
     )
 
 
-def proportion(table: Table, columns: dict[str, str]) -> Summary:
-    events, nonevents = _events_and_nonevents(table, columns, "")
-    by_role = {"events": events, "n": events + nonevents}
-    return Summary(by_role, [events, nonevents], {}, 2, "the events and the non-events")
+def paired_means(summary: Summary) -> None:
+    _mean_and_sd(summary, "1", "n")
+    _mean_and_sd(summary, "2", "n")
+    correlation(summary)
 
 
-def rates(table: Table, columns: dict[str, str]) -> Summary:
-    by_role = {role: _counts(table, columns[role]) for role in ("events1", "events2")}
-    for role in ("time1", "time2"):
-        by_role[role] = numbers(table, columns[role], counts=True)
-        table.forbid(by_role[role] <= 0, columns[role], "is not positive, as time at risk must be.")
-    remarks = _uninformative("no events", by_role["events1"] + by_role["events2"] == 0)
-    return Summary(by_role, list(by_role.values()), remarks, 2, "the events of both groups")
+def _mean_and_sd(summary: Summary, group: str, size: str) -> None:
+    m, n = summary.read(f"mean{group}"), _count(summary, size)
+    is_se = f"se{group}" in summary.columns
+    spread = summary.read(f"se{group}" if is_se else f"sd{group}")
+    kind = "error" if is_se else "deviation"
+    summary.forbid(spread < 0, f"sd{group}", f"is negative; a standard {kind} cannot be.")
+    # A group that is split among comparisons keeps its mean and SD, whatever is left of its size.
+    is_shared = pd.DataFrame({"m": m, "sd": spread}).duplicated(keep=False).to_numpy()
+    summary.forbid((n == 0) | ((n == 1) & ~is_shared), size, "is too few for a standard deviation.")
+    if is_se:
+        column = quoted(summary.columns[f"se{group}"])
+        summary.table.note(f"Column {column} was read as a standard error: SD = SE × √n.")
+    summary.values |= {f"mean{group}": m, f"sd{group}": spread * np.sqrt(n) if is_se else spread}
 
 
-def observed_minus_expected(table: Table, columns: dict[str, str]) -> Summary:
-    by_role = {role: numbers(table, columns[role]) for role in ("oe", "variance")}
-    table.forbid(
-        by_role["variance"] <= 0,
-        columns["variance"],
-        "is not positive, as a variance must be. Empty the cell if the study had no events.",
-    )
-    return Summary(by_role, list(by_role.values()), {})
-
-
-def means(table: Table, columns: dict[str, str]) -> Summary:
-    by_role = _mean_sd_n(table, columns, "1") | _mean_sd_n(table, columns, "2")
-    table.forbid(
-        by_role["sd1"] + by_role["sd2"] == 0,
-        columns.get("sd1") or columns["se1"],
-        "is zero, as in the other group: there is no variance.",
-    )
-    return Summary(by_role, list(by_role.values()), {})
-
-
-def means_of_one_sign(table: Table, columns: dict[str, str]) -> Summary:
-    summary = means(table, columns)
-    first, second = summary.by_role["mean1"], summary.by_role["mean2"]
-    cure = "so the ratio of the means has no logarithm. Use MD or SMD."
-    for role in ("mean1", "mean2"):
-        table.forbid(summary.by_role[role] == 0, columns[role], f"is zero, {cure}")
-    table.forbid(first / second < 0, columns["mean1"], f"differs in sign from the other, {cure}")
-    return summary
-
-
-def single_mean(table: Table, columns: dict[str, str]) -> Summary:
-    by_role = _mean_sd_n(table, columns, "")
-    spread = columns.get("sd") or columns["se"]
-    table.forbid(by_role["sd"] == 0, spread, "is zero: there is no variance.")
-    return Summary(by_role, list(by_role.values()), {})
-
-
-def correlation(table: Table, columns: dict[str, str]) -> Summary:
-    r, n = numbers(table, columns["r"]), _counts(table, columns["n"])
-    table.forbid(np.abs(r) >= 1, columns["r"], "is not a correlation strictly between −1 and 1.")
-    table.forbid(n <= 3, columns["n"], "is too few: Fisher's z needs more than 3 subjects.")
-    return Summary({"r": r, "n": n}, [r, n], {})
-
-
-def corrected(summary: Summary) -> tuple[list[Column], dict[Note, np.ndarray]]:
-    """The arguments with 0.5 added to each cell of a study that has a zero, and the remark."""
-    cells, others = summary.arguments[: summary.cells], summary.arguments[summary.cells :]
-    has_zero = (np.stack(cells) == 0).any(axis=0)
-    text = f"Because of a zero cell, 0.5 was added to {summary.cells_name} for {{}}."
-    arguments = [*(cell + 0.5 * has_zero for cell in cells), *others]
-    return arguments, {Note(Topic.CORRECTION, text): has_zero}
-
-
-def _uninformative(what: str, studies: np.ndarray) -> dict[Note, np.ndarray]:
-    text = (
-        f"Both groups have {what} in {{}}. Such studies were kept, though they say little about "
-        "a ratio."
-    )
-    return {Note(Topic.CORRECTION, text): studies}
-
-
-def _mean_sd_n(table: Table, columns: dict[str, str], group: str) -> dict[str, Column]:
-    is_sd = f"sd{group}" in columns
-    column = columns[f"sd{group}" if is_sd else f"se{group}"]
-    spread, n = numbers(table, column), _counts(table, columns[f"n{group}"])
-    kind = "deviation" if is_sd else "error"
-    table.forbid(spread < 0, column, f"is negative; a standard {kind} cannot be.")
-    table.forbid(n < 2, columns[f"n{group}"], "is too few for a standard deviation.")
-    if not is_sd:
-        table.note(f"Column {quoted(column)} was read as a standard error: SD = SE × √n.")
-    return {
-        f"mean{group}": numbers(table, columns[f"mean{group}"]),
-        f"sd{group}": spread if is_sd else spread * np.sqrt(n),
-        f"n{group}": n,
-    }
-
-
-def _counts(table: Table, column: str) -> Column:
-    """Fractions are allowed, since counts adjusted for clustering have them."""
-    values = numbers(table, column, counts=True)
-    table.forbid(values < 0, column, "is negative; a count cannot be.")
-    if (fractional := values % 1 > 0).any():
-        position = int(fractional.argmax())
-        table.note(
-            f"{table.row(position)} has the count {quoted(values[position])} in {quoted(column)}, "
-            "which is not a whole number. It was used as it is."
+def _count(summary: Summary, role: str) -> Column:
+    """Fractions are allowed: counts adjusted for clustering have them, as do split groups."""
+    values = summary.read(role, counts=True)
+    summary.forbid(values < 0, role, "is negative; a count cannot be.")
+    for row in np.flatnonzero(values % 1 > 0)[:1]:
+        summary.table.note(
+            f"{summary.table.row(row)} has the count {quoted(values[row])} in "
+            f"{quoted(summary.columns[role])}, which is not a whole number. It was used as it is."
         )
     return values
 
 
-def _events_and_nonevents(
-    table: Table, columns: dict[str, str], group: str
-) -> tuple[Column, Column]:
-    events_column = columns[f"events{group}"]
-    nonevents_column, total_column = columns.get(f"nonevents{group}"), columns.get(f"n{group}")
-    events = _counts(table, events_column)
-    if nonevents_column:
-        nonevents = _counts(table, nonevents_column)
-        if total_column:
-            table.forbid(
-                np.abs(events + nonevents - _counts(table, total_column)) > 1e-6,
-                total_column,
-                f"is not the sum of {quoted(events_column)} and {quoted(nonevents_column)}.",
-            )
-            del columns[f"n{group}"]  # only a cross-check, so a gap in it leaves no study out
-    else:
-        total_column = columns[f"n{group}"]
-        nonevents = _counts(table, total_column) - events
-        table.forbid(
-            nonevents < 0, events_column, f"is more than the total in {quoted(total_column)}."
-        )
-    table.forbid(
-        events + nonevents == 0,
-        nonevents_column or str(total_column),
-        "leaves the group with nobody in it. Empty the cell if the count is not known.",
+def _uninformative(summary: Summary, what: str, studies: np.ndarray) -> None:
+    text = (
+        f"Both groups have {what} in {{}}. Such studies were kept, though they say little about "
+        "a ratio."
     )
-    return events, nonevents
+    summary.remark(Topic.CORRECTION, text, studies)
+
+
+def above(bound: float, problem: str, *roles: str) -> Callable[[Summary], None]:
+    """A check that the values of these roles exceed the bound."""
+
+    def check(summary: Summary) -> None:
+        for role in roles:
+            summary.forbid(summary.values[role] <= bound, role, problem)
+
+    return check
+
+
+def some_spread(summary: Summary) -> None:
+    if sds := summary.of_kind("sd"):
+        problem = f"is zero{', as in the other group' * (len(sds) > 1)}: there is no variance."
+        summary.forbid(np.sum(list(sds.values()), axis=0) == 0, next(iter(sds)), problem)
+
+
+def means_of_one_sign(summary: Summary) -> None:
+    cure = "so the ratio of the means has no logarithm. Use a difference, such as MD or SMD."
+    for role, means in summary.of_kind("mean").items():
+        summary.forbid(means == 0, role, f"is zero, {cure}")
+    ratio = summary.values["mean1"] / summary.values["mean2"]
+    summary.forbid(ratio < 0, "mean1", f"differs in sign from the other, {cure}")
+
+
+def enough_to_standardize(summary: Summary) -> None:
+    """Hedges' correction needs more than one degree of freedom, and no group may take any away."""
+    sizes = summary.of_kind("n")
+    df = np.sum(list(sizes.values()), axis=0) - len(sizes)
+    for role, n in sizes.items():
+        summary.forbid((n < 1) | (df <= 1), role, "is too few for a standardized difference.")

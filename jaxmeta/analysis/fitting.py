@@ -77,6 +77,7 @@ def fit_table(
     logged: bool = False,
     measure: str | None = None,
     columns: Mapping[str, str] | Sequence[str] | None = None,
+    from_medians: bool = False,
     label: str | None = None,
     where: Mapping[str, Any] | Sequence[str] | str | None = None,
     sheet: str | int | None = None,
@@ -100,8 +101,9 @@ def fit_table(
             a standard error or a confidence interval at `ci_level`.
         ratio: the effects and limits are ratios, to be analysed as logarithms.
         logged: they are logarithms of ratios already, to be shown transformed back.
-        measure, columns: compute the effects from raw summaries: OR, RR, RD, PETO, IRR, OE, MD,
-            SMD, ROM, ZCOR, PLO, PR, PAS or MN.
+        measure, columns: compute the effects from raw summaries, under metafor's names for them,
+            such as OR, SMD, ZCOR or PLO. docs/effect-measures.md lists them all.
+        from_medians: estimate missing means and SDs from medians with quartiles or ranges.
         moderators: the right side of a formula, or column names.
         label: the column that names the studies.
         where: the rows to use, such as {"Outcome": "Pain"}. A list allows any of its values.
@@ -138,6 +140,7 @@ def fit_table(
         logged=logged,
         measure=measure,
         columns=columns,
+        from_medians=from_medians,
         moderators=moderators,
         label=label,
         where=where,

@@ -72,7 +72,7 @@ def assemble(table: Table, effects: Effects, formula: Formula, groups: Sequence[
         factors=design.factors,
         left_out=left_out,
         notes=notes,
-        scale=effects.scale,
+        scale=effects.scale.for_studies(effects.v[kept]),
         table=frame,
         encode=design.encode,
         unreadable=unreadable,

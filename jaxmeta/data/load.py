@@ -38,6 +38,7 @@ def load_studies(
     logged: bool = False,
     measure: str | None = None,
     columns: Columns = None,
+    from_medians: bool = False,
     moderators: Moderators = None,
     label: str | None = None,
     where: Where = None,
@@ -47,6 +48,7 @@ def load_studies(
     delimiter: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
+    one_analysis: bool = True,
 ) -> Studies:
     """Read a table with a row for each study.
 
@@ -61,6 +63,7 @@ def load_studies(
         logged: they are logs of ratios already.
         measure: compute the effects from raw summaries instead, such as OR or SMD.
         columns: the summaries' columns, by role or listed in the roles' order.
+        from_medians: estimate missing means and SDs from medians with quartiles or ranges.
         moderators: the right side of a formula, a column's name, or a list of those.
         label: the column that names the studies.
         where: the value, or the list of values, that a row must have in each of some columns.
@@ -68,6 +71,7 @@ def load_studies(
         sheet: a workbook's sheet, by name or counted from 1.
         encoding, delimiter, decimal, header_row: how the file is written, where it cannot be
             told from the content. Rows count from 1.
+        one_analysis: refuse a table that holds several, since its rows are to be pooled.
 
     Raises:
         InputError: with the cause, the place in the table and the option that settles it.
@@ -76,7 +80,9 @@ def load_studies(
     reported = {role: name for role, name in options.items() if name is not None}
     summaries = parse_columns(columns)
     _check_options(reported, ratio, logged, measure, bool(summaries))
-    chosen = None if measure is None else find_measure(measure)
+    if from_medians and measure is None:
+        raise InputError(f"{option('from_medians')} needs {option('measure')}, such as MD or SMD.")
+    chosen = None if measure is None else find_measure(measure, from_medians)
     conditions = parse_where(where)
 
     def choose_columns(table: Table) -> dict[str, str]:
@@ -111,7 +117,7 @@ def load_studies(
         check_model_size(len(table), 1)
     table.label = None if label is None else table.find(label)
     table.labels = study_labels(table)
-    formula = _keep_one_analysis(table, conditions, moderators, groups, bool(chosen))
+    formula = _keep_one_analysis(table, conditions, moderators, groups, bool(chosen), one_analysis)
     check_model_size(len(table), 1)
     roles = choose_columns(table)
     if revman.analysis_columns(table):
@@ -129,6 +135,7 @@ def _keep_one_analysis(
     moderators: Moderators,
     groups: Sequence[str],
     has_counts: bool,
+    is_pooled: bool,
 ) -> Formula:
     """Set the other rows aside before any cell is judged. RevMan's headings can be moderators."""
     stand_ins = revman.unfold_headings(table)
@@ -138,6 +145,8 @@ def _keep_one_analysis(
     formula = parse_moderators(moderators, table.spellings)
     for text in formula.notes:
         table.note(text)
+    if not is_pooled:
+        return formula
     modelled = {*map(table.find, groups), *(v.column for v in formula.variables.values())}
     in_use = modelled | set(map(table.find, conditions))
     if exported := revman.analysis_columns(table):

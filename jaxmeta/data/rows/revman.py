@@ -25,8 +25,6 @@ _SETTINGS = ("Data Type", "Effect Measure")  # given on the outcome's row alone
 _NEVER_ZERO = (
     *[(name,) for name in ("Total 1", "Total 2", "Experimental N", "Control N")],
     *[(name,) for name in ("SE", "GIV SE", "Variance")],
-    ("SD 1", "SD 2"),
-    ("Experimental SD", "Control SD"),
     ("CI start", "CI end"),
 )
 
@@ -131,6 +129,10 @@ def mark_empty_cells(table: Table, columns: dict[str, str]) -> None:
             f"has another type of data. Choose another {option('measure')}, or other rows with "
             f"{option('where')}."
         )
+    for column in [c for role, c in columns.items() if role.startswith("sd")]:
+        if (empty := _rough(table, column) == 0).any():
+            table.put(column, table.cells[column].astype(object).mask(empty, "not estimable"))
+            table.note("RevMan gives no weight to a study with an SD of 0 in either group.")
     for names in _NEVER_ZERO:
         own = [c for name in names if (c := table.first_of([name])) and c in columns.values()]
         if len(own) == len(names):

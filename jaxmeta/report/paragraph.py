@@ -118,7 +118,8 @@ def _effects(fit: Analysis) -> list[str]:
     if measure.corrects_zeros:
         applied = [note.text for note in fit.studies.notes if note.topic is Topic.CORRECTION]
         sentences += applied or ["No study had a zero cell, so no continuity correction was made."]
-    return sentences
+    sentences += [note.text for note in fit.studies.notes if note.topic is Topic.CONVERSION]
+    return [*sentences, scale.caution] if scale.caution else sentences
 
 
 def _left_out(fit: Analysis) -> list[str]:

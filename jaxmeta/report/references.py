@@ -31,6 +31,9 @@ WORKS = {
     ("Kyriakou, Kosmidis and Sartori", 2019): "Kyriakou, S., Kosmidis, I. and Sartori, N. (2019). "
     "Median bias reduction in random-effects meta-analysis and meta-regression. Statistical "
     "Methods in Medical Research 28, 1622–1636. doi:10.1177/0962280218771717",
+    ("Luo et al.", 2018): "Luo, D., Wan, X., Liu, J. and Tong, T. (2018). Optimally estimating the "
+    "sample mean from the sample size, median, mid-range, and/or mid-quartile range. Statistical "
+    "Methods in Medical Research 27, 1785–1805. doi:10.1177/0962280216669183",
     ("Paule and Mandel", 1982): "Paule, R. C. and Mandel, J. (1982). Consensus values and "
     "weighting factors. Journal of Research of the National Bureau of Standards 87, 377–385. "
     "doi:10.6028/jres.087.022",
@@ -38,6 +41,9 @@ WORKS = {
     "Rushton, L. (2008). Contour-enhanced meta-analysis funnel plots help distinguish publication "
     "bias from other causes of asymmetry. Journal of Clinical Epidemiology 61, 991–996. "
     "doi:10.1016/j.jclinepi.2007.11.010",
+    ("Shi et al.", 2020): "Shi, J., Luo, D., Weng, H., Zeng, X.-T., Lin, L., Chu, H. and Tong, T. "
+    "(2020). Optimally estimating the sample standard deviation from the five-number summary. "
+    "Research Synthesis Methods 11, 641–654. doi:10.1002/jrsm.1429",
     ("Stanley and Doucouliagos", 2014): "Stanley, T. D. and Doucouliagos, H. (2014). "
     "Meta-regression approximations to reduce publication selection bias. Research Synthesis "
     "Methods 5, 60–78. doi:10.1002/jrsm.1095",
@@ -48,6 +54,9 @@ WORKS = {
     ("Viechtbauer and Cheung", 2010): "Viechtbauer, W. and Cheung, M. W.-L. (2010). Outlier and "
     "influence diagnostics for meta-analysis. Research Synthesis Methods 1, 112–125. "
     "doi:10.1002/jrsm.11",
+    ("Wan et al.", 2014): "Wan, X., Wang, W., Liu, J. and Tong, T. (2014). Estimating the sample "
+    "mean and standard deviation from the sample size, median, range and/or interquartile range. "
+    "BMC Medical Research Methodology 14, 135. doi:10.1186/1471-2288-14-135",
     ("Zeng and Lin", 2015): "Zeng, D. and Lin, D. Y. (2015). On random-effects meta-analysis. "
     "Biometrika 102, 281–294. doi:10.1093/biomet/asv011",
 }

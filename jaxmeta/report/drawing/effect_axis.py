@@ -9,11 +9,12 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator
 from numpy.typing import ArrayLike
 
-from jaxmeta.data.scales import Scale, expit, squared_sine
+from jaxmeta.data.scales import FromDoubleArcsine, Scale, capped_exp, expit, squared_sine
 from jaxmeta.report.drawing.canvas import FONT_SIZE, LITERAL, capitalised
 
 # Where the transform's slope changes by less than this factor in view, even steps read best.
 NEARLY_LINEAR = 3.0
+_NEVER_ZERO = (np.exp, capped_exp, expit)
 
 
 class _Ladder(NamedTuple):
@@ -43,6 +44,7 @@ _LADDERS: dict[Any, _Ladder] = {
         lambda p: np.log(p) - np.log1p(-p),
         _mirrored([0.5, *_decades([1, 2, 5, 3], range(-1, -9, -1))], lambda p: 1 - p),
     ),
+    capped_exp: _Ladder(np.log, [1, *_decades([1, 5, 2, 3, 7, 8, 9], range(-1, -9, -1)), 0.95]),
     squared_sine: _Ladder(
         lambda p: np.arcsin(np.sqrt(p)),
         _mirrored([0, 0.5, 0.1, 0.01, 0.25, 0.05, 0.001, 0.02, 0.005, 1e-4], lambda p: 1 - p),
@@ -54,7 +56,11 @@ class _NaturalTicks(Locator):
     """Round natural values, no closer together than their labels allow."""
 
     def __init__(self, scale: Scale) -> None:
-        self.scale, self.ladder = scale, _LADDERS[scale.back]
+        self.scale = scale
+        if isinstance(scale.back, FromDoubleArcsine):
+            self.ladder = _LADDERS[squared_sine]._replace(forward=scale.back.forward)
+        else:
+            self.ladder = _LADDERS[scale.back]
 
     def __call__(self) -> list[float]:
         assert isinstance(self.axis, Axis)
@@ -120,7 +126,7 @@ def number_format(scale: Scale, lower: ArrayLike, upper: ArrayLike) -> Callable[
         text = f"{value:.{decimals}f}"
         if math.isinf(value):
             text = text.replace("inf", "∞")
-        elif len(text) > 10 or (float(text) == 0 and (value < 0 or scale.back in (np.exp, expit))):
+        elif len(text) > 10 or (float(text) == 0 and (value < 0 or scale.back in _NEVER_ZERO)):
             text = f"{value:.3g}" if len(text) > 10 else f"{value:.1g}"
         return text.replace("-", "−")
 

@@ -12,6 +12,7 @@ from jaxmeta.analysis.review.layout import other_fit
 from jaxmeta.analysis.review.subgroups import Subgroups
 from jaxmeta.analysis.review.subgroups import subgroups as subgroups_of
 from jaxmeta.data import printed_summaries
+from jaxmeta.data.scales import FromDoubleArcsine
 from jaxmeta.report.drawing.canvas import (
     BLUE,
     INK,
@@ -82,6 +83,11 @@ class Forest:
     ) -> None:
         self.fit, self.groups, self.numbers = fit, groups, numbers
         self.studies = study_intervals(fit, choices.level)
+        if isinstance(back := fit.studies.scale.back, FromDoubleArcsine):
+            # The axis reads for the harmonic mean size, but a study must show its own proportion.
+            own = back.of_each(self.studies.variance)
+            for column in ("effect", "lower", "upper"):
+                self.studies[column] = back.forward(own(self.studies[column]))
         k = len(self.studies)
         named = k <= MOST_NAMED_ROWS
         self.step = 1 if named else round(SUMMARY_SHARE * k)

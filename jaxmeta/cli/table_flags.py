@@ -3,6 +3,10 @@
 import argparse
 from typing import Any
 
+MEASURES = (
+    "OR, RR, RD, AS, PETO, OE, IRR, IRD, MD, SMD, SMDH, ROM, VR, CVR, MC, SMCC, SMCR, ROMC, ZCOR, "
+    "COR, PLO, PLN, PR, PAS, PFT, IRLN, IR, MN or MNLN"
+)
 # What `fit_table` takes, as flags.
 TABLE_OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
     "effects (metafor's yi, vi, sei and meta's TE, seTE are found unasked)": {
@@ -14,11 +18,12 @@ TABLE_OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
         "ci_level": {"type": float, "metavar": "LEVEL", "help": "of those limits (0.95)"},
         "ratio": {"action": "store_true", "help": "effects and limits are ratios: log them"},
         "logged": {"action": "store_true", "help": "they are logs of ratios already"},
-        "measure": {
-            "help": "compute from raw summaries: OR, RR, RD, PETO, IRR, OE, MD, SMD, ROM, ZCOR, "
-            "PLO, PR, PAS or MN"
-        },
+        "measure": {"help": f"compute from raw summaries: {MEASURES}"},
         "columns": {"nargs": "+", "metavar": "COLUMN", "help": "the summaries, or ROLE=COLUMN"},
+        "from_medians": {
+            "action": "store_true",
+            "help": "estimate missing means and SDs",
+        },
         "moderators": {"nargs": "+", "metavar": "TERM", "help": "columns, or a quoted formula"},
         "label": {"metavar": "COLUMN", "help": "the studies' names"},
         "where": {
@@ -39,7 +44,7 @@ TABLE_OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
 
 def table_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The table options that were given, as `fit_table`'s keywords."""
-    given = {name: getattr(args, name) for group in TABLE_OPTIONS.values() for name in group}
+    given = {name: vars(args).get(name) for group in TABLE_OPTIONS.values() for name in group}
     return {name: unwrapped(value) for name, value in given.items() if value is not None}
 
 
@@ -48,8 +53,9 @@ def unwrapped(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def add_table_flags(parser: argparse.ArgumentParser) -> None:
+def add_table_flags(parser: argparse.ArgumentParser, without: str = "") -> None:
     for title, options in TABLE_OPTIONS.items():
         group = parser.add_argument_group(title)
         for name, option in options.items():
-            group.add_argument(f"--{name.replace('_', '-')}", default=None, **option)
+            if name != without:
+                group.add_argument(f"--{name.replace('_', '-')}", default=None, **option)

@@ -1,5 +1,6 @@
 """Reading tables, computing effect sizes and building designs. Nothing here imports JAX."""
 
+from jaxmeta.data.effect_table import effect_sizes
 from jaxmeta.data.effects.printing import printed_summaries
 from jaxmeta.data.examples import example
 from jaxmeta.data.limits import check_model_size
@@ -16,6 +17,7 @@ __all__ = [
     "Studies",
     "Topic",
     "check_model_size",
+    "effect_sizes",
     "example",
     "load_studies",
     "printed_summaries",

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxmeta.analysis.batch import BatchFit, fit_batch
     from jaxmeta.analysis.fit import Fit
     from jaxmeta.analysis.fitting import fit, fit_table
-    from jaxmeta.data import example
+    from jaxmeta.data import effect_sizes, example
     from jaxmeta.gradients import check_gradients
     from jaxmeta.report import plots, write_report
     from jaxmeta.simulation import simulate, simulated_data
@@ -29,6 +29,7 @@ __all__ = [
     "InputError",
     "check_gradients",
     "core",
+    "effect_sizes",
     "example",
     "fit",
     "fit_batch",
@@ -45,6 +46,7 @@ _HOMES = {
     "BatchFit": "analysis.batch",
     "Fit": "analysis.fit",
     "check_gradients": "gradients",
+    "effect_sizes": "data",
     "example": "data",
     "fit": "analysis.fitting",
     "fit_batch": "analysis.batch",

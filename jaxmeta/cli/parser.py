@@ -14,6 +14,9 @@ EXAMPLES = {
   jaxmeta fit meat.csv --effect log_rr --variance variance --moderators processed --compare
   jaxmeta fit bcg.csv --measure RR --moderators ablat --report bcg.html
   jaxmeta fit trials.xlsx --effect HR --lower LCL --upper UCL --ratio --statistic exact""",
+    "effects": """\
+  jaxmeta effects bcg.csv --measure RR
+  jaxmeta effects trials.xlsx --measure SMD --from-medians --csv effects.csv""",
     "simulate": """\
   jaxmeta simulate brockwell-gordon --k 5 10 --heterogeneity 0 0.03 --methods plr dl
   jaxmeta simulate smd --k 10 --heterogeneity 2 --replicates 10000000 --output runs/smd
@@ -53,6 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("fit", "analyse a table of studies", add_fit_flags),
+        ("effects", "print a table with each study's effect and variance, as CSV", _effects),
         ("simulate", "run a simulation study", add_simulate_flags),
         ("reproduce", "reproduce the paper's case study, figures and tables", add_reproduce_flags),
         ("check", "compare autodiff, closed forms and finite differences", _check),
@@ -61,6 +65,12 @@ def build_parser() -> argparse.ArgumentParser:
         epilog = f"examples:\n{EXAMPLES[name]}"
         add_arguments(commands.add_parser(name, help=summary, description=summary, epilog=epilog))
     return parser
+
+
+def _effects(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a table with a row for each study; - for standard input")
+    parser.add_argument("--csv", metavar="FILE", help="write the table there, and print nothing")
+    add_table_flags(parser, without="moderators")
 
 
 def _check(parser: argparse.ArgumentParser) -> None:

@@ -1,12 +1,18 @@
 """Effect sizes. Unless said otherwise, expected values are from escalc in metafor 3.8-1."""
 
+import pickle
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import hypergeom
 
+from jaxmeta.cli import table_flags
 from jaxmeta.data import Topic, example, load_studies, printed_summaries
+from jaxmeta.data.effects.measures import MEASURES, find_measure
 from jaxmeta.errors import InputError
 
 # An ordinary table, then a zero in each cell in turn and in both groups.
@@ -32,6 +38,12 @@ TABLES["positive means"] = {**MEANS, "m1i": [55, 27, 1.5, 66.2, 0.3]}
 TABLES["one mean"] = {"mi": [55, -1.5, 0], "sdi": [47, 2.25, 0.11], "ni": [155, 2, 5000]}
 TABLES["rates"] = {"x1i": [9, 0, 31, 0, 4], "t1i": [413.5, 120, 2000, 55, 2.5]}
 TABLES["rates"] |= {"x2i": [19, 5, 0, 0, 11], "t2i": [398, 131.2, 1875, 60, 3]}
+TABLES["one rate"] = {"xi": [9, 0, 31], "ti": [413.5, 120, 2.5]}
+TABLES["one positive mean"] = {**TABLES["one mean"], "mi": [55, 1.5, 0.3]}
+TABLES["more correlations"] = {**CORRELATIONS, "ni": [109, 5, 55, 749]}
+PAIRS = {"m1i": [30.6, -2.5, 12], "sd1i": [15, 1.2, 4], "m2i": [23.1, -3, 14.5]}
+PAIRS |= {"sd2i": [13.8, 0.9, 6], "ri": [0.47, -0.3, 0.9], "ni": [20, 3, 410]}
+TABLES["pairs"] = PAIRS
 
 # fmt: off
 ESCALC = {
@@ -127,6 +139,70 @@ ESCALC = {
         [1.3258176636680323, 0, 1.5707963267948966, 0.0223625435843667],
         [0.0147058823529412, 0.01, 0.0208333333333333, 0.000125],
     ),
+    ("counts", "AS"): (
+        [-0.1038355770953, -0.4362869267162, 0.7520400891923, 0, 0, 0.4316059450348,
+         -1.001765430531],
+        [0.003831081476282, 0.0172619047619, 0.0375, 0.01925925925926, 0.02638888888889,
+         0.01193181818182, 0.02592165898618],
+    ),
+    ("rates", "IRD"): (
+        [-0.02597327629684, -0.03775406504065, 0.01548333333333, 0.0007575757575758,
+         -2.066666666667],
+        [0.0001725835087323, 0.0003542399943817, 8.017222222222e-06, 0.0003041781450872,
+         1.862222222222],
+    ),
+    ("positive means", "SMDH"): (
+        [-0.3553416015782, -0.3464890755258, 0.3590067582302, -1.882663993069, 0.08686779844289],
+        [0.01309096448116, 0.06573686444975, 0.8653375614924, 0.1870068406728, 0.0004094671304578],
+    ),
+    ("positive means", "VR"): (
+        [-0.3087145348545, 0.560153422344, 0.5013144282809, -0.8754687373539, -0.08701554535821],
+        [0.006472559698366, 0.03279569892473, 0.75, 0.05882352941176, 0.0002042083765784],
+    ),
+    ("positive means", "CVR"): (
+        [0.001440393449366, 0.6316123863262, -0.5972978603872, -0.1481682744687, -0.1209170970339],
+        [0.01585164295897, 0.03555846677841, 5.958333333333, 0.0707140273129, 0.0002667690847301],
+    ),
+    ("pairs", "MC"): (
+        [7.5, 0.5, -2.5],
+        [11.043, 0.966, 0.02146341463415],
+    ),
+    ("pairs", "SMCC"): (
+        [0.4844326488294, 0.1657089164104, -0.8412033403965],
+        [0.0558668747813, 0.3379099074963, 0.003301979341334],
+    ),
+    ("pairs", "SMCR"): (
+        [0.4799551764621, 0.2350789931449, -0.6238530940388],
+        [0.05875892428532, 0.8758770221697, 0.0009624301011486],
+    ),
+    ("pairs", "ROMC"): (
+        [0.2811673914306, -0.182321556794, -0.1892419996385],
+        [0.01609541564154, 0.1356, 8.30731256183e-05],
+    ),
+    ("more correlations", "COR"): (
+        [0.187, -0.62, 0, 0.99],
+        [0.008623007694083, 0.09474084, 0.01851851851852, 5.294251336898e-07],
+    ),
+    ("proportions", "PLN"): (
+        [-0.06062462181643, -3.951243718581, -0.03922071315328, -7.600902459542],
+        [0.003676470588235, 1.961538461538, 0.003076923076923, 0.9995],
+    ),
+    ("proportions", "PFT"): (
+        [1.281907309653, 0.09869777992494, 1.430278876043, 0.02698854843307],
+        [0.01428571428571, 0.009803921568627, 0.02, 0.0001249687578105],
+    ),
+    ("one rate", "IR"): (
+        [0.0217654171705, 0.004166666666667, 12.4],
+        [5.263704273397e-05, 3.472222222222e-05, 4.96],
+    ),
+    ("one rate", "IRLN"): (
+        [-3.827432937128, -5.480638923342, 2.517696472611],
+        [0.1111111111111, 2, 0.03225806451613],
+    ),
+    ("one positive mean", "MNLN"): (
+        [4.007333185232, 0.4054651081082, -1.203972804326],
+        [0.004711276992802, 1.125, 2.688888888889e-05],
+    ),
 }
 # fmt: on
 Z95, Z90 = 1.959963984540054, 1.6448536269514722
@@ -147,6 +223,21 @@ def test_measures_agree_with_escalc(table, measure):
     assert_matches(load(TABLES[table], measure=measure), table, measure)
 
 
+def test_each_measure_is_tested_documented_and_in_the_help():
+    manual = (Path(__file__).parents[2] / "docs" / "effect-measures.md").read_text()
+    assert {measure for _, measure in ESCALC} | {"OE"} == set(MEASURES)
+    assert set(re.findall(r"^\| `([A-Z]{2,})` \|", manual, re.M)) == set(MEASURES)
+    assert re.findall("[A-Z]+", table_flags.MEASURES) == list(MEASURES)
+
+
+def test_no_name_hides_another_measure():
+    for code, measure in MEASURES.items():
+        for name in (code, measure.scale.name, *measure.aliases):
+            assert find_measure(name) is measure
+    for name, code in {"proportion": "PLO", "correlation": "ZCOR", "mean": "MN"}.items():
+        assert find_measure(name) is MEASURES[code]
+
+
 @pytest.mark.parametrize(
     ("table", "measure", "alias", "names"),
     [
@@ -155,6 +246,13 @@ def test_measures_agree_with_escalc(table, measure):
         ("means", "SMD", "hedges_g", ["mean.e", "sd.e", "n.e", "mean.c", "sd.c", "n.c"]),
         ("correlations", "ZCOR", "Fisher's z", ["cor", "n"]),
         ("proportions", "PLO", "proportion", ["event", "n"]),
+        ("one rate", "IRLN", "incidence rate", ["Events", "Person-years"]),
+        ("pairs", "MC", "mean change", ["Mean 1", "SD 1", "Mean 2", "SD 2", "r", "N"]),
+        ("means", "SMD", "smd", ["Me", "Se", "Ne", "Mc", "Sc", "Nc"]),
+        ("means", "SMD", "smd", ["ME", "SE", "NE", "MC", "SC", "NC"]),
+        ("means", "MD", "md", ["m_t", "s_t", "n_t", "m_c", "s_c", "n_c"]),
+        ("means", "MD", "md", ["M1", "S1", "N1", "M2", "S2", "N2"]),
+        ("counts", "OR", "or", ["Ee", "Ne", "Ec", "Nc"]),
     ],
 )
 def test_usual_names_are_recognised(table, measure, alias, names):
@@ -178,6 +276,69 @@ def test_columns_by_role_or_in_order(columns):
     frame["lived T"] = frame["N T"] - frame["died T"]
     frame["lived C"] = frame["total C"] - frame["died C"]
     assert_matches(load(frame, measure="RR", columns=columns), "counts", "RR")
+
+
+def test_se_is_no_standard_deviation_without_sc_beside_it():
+    names = ["Me", "SE", "Ne", "Mc", "sd.c", "Nc"]
+    with pytest.raises(InputError, match="No column was found for sd1"):
+        load(dict(zip(names, MEANS.values(), strict=True)), measure="MD")
+
+
+@pytest.mark.parametrize(
+    ("measure", "names", "content"),
+    [
+        ("ROMC", "a,b,c,d,e,f", "m1i sd1i m2i sd2i ri ni"),
+        ("ROMC", "N,Post mean,Post SD,Pre mean,Pre SD,corr", "ni m1i sd1i m2i sd2i ri"),
+        ("ROMC", "mean B,mean A,SD B,SD A,n,r", "m1i m2i sd1i sd2i ni ri"),
+        ("ROMC", "m2i,m1i,sd2i,sd1i,ni,ri", "m2i m1i sd2i sd1i ni ri"),
+        ("SMCR", "Post mean,Pre mean,Pre SD,r,n", "m1i m2i sd1i ri ni"),
+    ],
+)
+def test_listed_columns_of_paired_means(measure, names, content):
+    cells = dict(zip(names.split(","), map(PAIRS.get, content.split()), strict=True))
+    assert_matches(load(cells, measure=measure, columns=names), "pairs", measure)
+
+
+def test_a_column_that_the_formula_does_not_use_may_be_absent_or_have_gaps():
+    assert_matches(load({**PAIRS, "sd2i": [1, None, 1]}, measure="SMCR"), "pairs", "SMCR")
+    spreads = pd.DataFrame(MEANS).drop(columns=["m1i", "m2i"])
+    assert_matches(load(spreads, measure="VR"), "positive means", "VR")
+    spreads.columns = ["SD drug", "N drug", "SD sham", "N sham"]
+    assert_matches(load(spreads, measure="VR", columns=list(spreads)), "positive means", "VR")
+
+
+@pytest.mark.parametrize("sizes", [[1.5, 1.5], [4 / 3, 4 / 3], [1, 1], [0.75, 0.75]])
+def test_a_control_group_split_among_comparisons(sizes):
+    split = {"m1i": [36, 31], "sd1i": [6, 4], "n1i": 12, "m2i": 30, "sd2i": 8, "n2i": sizes}
+    assert_allclose(load(split, measure="MD").v, np.array([36, 16]) / 12 + 64 / sizes[0])
+    if sizes[0] < 1:
+        with pytest.raises(InputError, match=r"'n2i'.*too few for a standardized"):
+            load(split, measure="SMD")
+    else:
+        assert len(load(split, measure="SMD").y) == 2
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "Analysis group,Analysis name,Experimental mean,Experimental SD,Experimental N,"
+        "Control mean,Control SD,Control N",
+        "Comparison Number,Outcome Number,Mean 1,SD 1,Total 1,Mean 2,SD 2,Total 2",
+    ],
+)
+def test_revman_gives_no_weight_to_an_sd_of_zero_in_one_group(names):
+    rows = [[36, 6, 48, 0, 0, 19], [31, 4, 43, 28, 8, 19], [38, 0, 18, 39, 8, 52]]
+    export = pd.DataFrame([[1, 1, *row] for row in rows], list("ABC"), names.split(","))
+    studies = load(export, measure="MD")
+    assert studies.labels == ("B",)
+    sds = export.columns[[6, 3]]
+    assert [reason for _, reason in studies.left_out] == [
+        f"missing {c} ('not estimable')" for c in sds
+    ]
+    assert any("no weight to a study with an SD of 0" in note.text for note in studies.notes)
+    elsewhere = load(export.iloc[:, 2:], measure="MD")
+    assert len(elsewhere.y) == 3
+    assert "SD of 0 in 'A' and 'C'" in elsewhere.notes[-1].text
 
 
 def test_the_reading_of_listed_columns_is_stated():
@@ -225,6 +386,14 @@ def test_standard_errors_stand_in_for_standard_deviations():
         ("counts", "OR", {"Group 1: events/total": "0/30", "Group 2: events/total": "5/28"}, 58),
         ("bcg", "RR", {"Group 1: events/total": "6/306", "Group 2: events/total": "29/303"}, 609),
         ("one mean", "MN", {"Mean (SD), n": "−1.5 (2.25), 2"}, 2),
+        ("one rate", "IR", {"Events/time": "0/120.0"}, 0),
+        (
+            "pairs",
+            "MC",
+            {"Group 1: mean (SD)": "−2.5 (1.2)", "Group 2: mean (SD)": "−3.0 (0.9)"}
+            | {"r, n": "−0.30, 3"},
+            3,
+        ),
         ("proportions", "PR", {"Events/total": "0/25"}, 25),
         ("correlations", "ZCOR", {"r, n": "−0.620, 4"}, 4),
         ("rates", "IRR", {"Group 1: events/time": "0/120.0", "Group 2: events/time": "5/131.2"}, 0),
@@ -254,6 +423,17 @@ def test_scales_transform_back():
     logit = load(PROPORTIONS, measure="PLO").scale
     assert_allclose(logit.back(np.array([-1e4, np.log(3), np.inf])), [0, 0.75, 1])
     assert load(MEANS, measure="MD").scale.back is None
+    log = load(PROPORTIONS, measure="PLN").scale
+    assert_allclose(log.back(np.array([np.log(0.2), 0.3])), [0.2, 1])
+
+
+def test_double_arcsines_go_back_with_the_harmonic_mean_of_the_fitted_sizes():
+    table = {"xi": [1, 2, 3], "ni": [10, 40, 9000], "dose": [1, 2, None]}
+    scale = pickle.loads(pickle.dumps(load(table, measure="PFT", moderators="dose").scale))
+    events = np.arange(17)  # of 16, the harmonic mean of 10 and 40
+    angles = (np.arcsin(np.sqrt(events / 17)) + np.arcsin(np.sqrt((events + 1) / 17))) / 2
+    assert_allclose(scale.back(angles), events / 16, atol=1e-12)
+    assert list(scale.back(np.array([-np.inf, 0.05, 1.5, 9]))) == [0, 0, 1, 1]
 
 
 @pytest.mark.parametrize(
@@ -341,6 +521,19 @@ GROUPS = {name: values[:1] for name, values in MEANS.items()}
         ({"x1i": [1], "t1i": [0], "x2i": [1], "t2i": [1]}, {"measure": "IRR"}, "time at risk"),
         ({"r": [1.0], "n": [9]}, {"measure": "ZCOR"}, "between −1 and 1"),
         ({"r": [0.5], "n": [3]}, {"measure": "ZCOR"}, "more than 3"),
+        ({"r": [0.5], "n": [2]}, {"measure": "COR"}, "more than 2"),
+        ({**GROUPS, "n2i": [0]}, {"measure": "MD"}, "'n2i': '0' is too few"),
+        ({**GROUPS, "n1i": [1.5], "n2i": [1.5]}, {"measure": "SMD"}, "too few"),
+        ({**GROUPS, "n2i": [0.5]}, {"measure": "SMDH"}, "more than 1 in each"),
+        ({**GROUPS, "sd2i": [0]}, {"measure": "VR"}, "'sd2i'.*no logarithm"),
+        ({**GROUPS, "m1i": [-1]}, {"measure": "CVR"}, "'m1i'.*no logarithm"),
+        ({"mi": [-1], "sdi": [1], "ni": [5]}, {"measure": "MNLN"}, "no logarithm"),
+        ({"xi": [1], "ti": [0]}, {"measure": "IR"}, "time at risk"),
+        ({**PAIRS, "ri": 1}, {"measure": "SMCC"}, "between −1 and 1"),
+        ({**PAIRS, "ni": 2}, {"measure": "SMCR"}, "too few"),
+        ({**PAIRS, "sd1i": 0}, {"measure": "SMCR"}, "'sd1i'.*cannot be the unit"),
+        ({**PAIRS, "m2i": 1}, {"measure": "ROMC"}, "differs in sign"),
+        (MEANS, {"measure": "MC"}, "No column was found for r"),
     ],
 )
 def test_impossible_input_is_explained(columns, options, message):

@@ -14,7 +14,7 @@ from jaxmeta.data.categories import (
 )
 from jaxmeta.data.cleaning import cleaned
 from jaxmeta.data.design.formula import Formula
-from jaxmeta.data.design.matrix import build_design
+from jaxmeta.data.design.matrix import Design, build_design
 from jaxmeta.data.effects.result import Effects
 from jaxmeta.data.effects.sizes import sample_sizes
 from jaxmeta.data.labels import distinct_labels
@@ -26,31 +26,37 @@ from jaxmeta.data.text import as_text
 from jaxmeta.errors import InputError
 
 
-def assemble(table: Table, effects: Effects, formula: Formula, groups: Sequence[str]) -> Studies:
+def assemble(
+    table: Table, effects: Effects, formulas: Sequence[Formula], groups: Sequence[str]
+) -> Studies:
+    """`formulas` has that of the mean, and perhaps that of log τ²."""
     names, table.labels = table.labels, distinct_labels(table)
-    values = pd.DataFrame(
-        {
-            key: moderator_values(table, variable.column, as_categories=variable.as_categories)
-            for key, variable in formula.variables.items()
-        },
-        index=range(len(table)),
-    )
+    values = {
+        variable: moderator_values(table, variable.column, as_categories=variable.as_categories)
+        for formula in formulas
+        for variable in formula.variables.values()
+    }
     missing = {column: np.isnan(cells) for column, cells in effects.inputs.items()}
-    missing |= {v.column: values[key].isna().to_numpy() for key, v in formula.variables.items()}
+    missing |= {variable.column: own.isna().to_numpy() for variable, own in values.items()}
     kept, left_out = _complete_cases(table, missing)
     for row in np.flatnonzero(kept & ~np.isfinite(effects.y))[:1]:
         raise InputError(f"{table.row(row)}: the effect overflows. Check {listed(effects.inputs)}.")
 
-    values = values[kept].reset_index(drop=True)
+    values = {variable: own[kept].reset_index(drop=True) for variable, own in values.items()}
     factors = {}
-    for key in values.select_dtypes("category"):
-        values[key] = values[key].cat.remove_unused_categories()
-        column = formula.variables[key].column
-        factors[column] = values[key].cat.categories
+    for variable in [variable for variable, own in values.items() if own.dtype == "category"]:
+        values[variable], column = values[variable].cat.remove_unused_categories(), variable.column
+        factors[column] = values[variable].cat.categories
         check_levels(table, column, factors[column], kept)
         note_unordered_dates(table, column, factors[column])
     rows = np.flatnonzero(kept)
-    design = build_design(formula, values, lambda position: table.row(rows[position]))
+
+    def design_of(formula: Formula) -> Design:
+        own = {key: values[variable] for key, variable in formula.variables.items()}
+        frame = pd.DataFrame(own, index=range(len(rows)))
+        return build_design(formula, frame, lambda position: table.row(rows[position]))
+
+    design, *of_scale = map(design_of, formulas)
 
     for (topic, sentence), concerned in effects.remarks.items():
         if (concerned & kept).any():
@@ -83,6 +89,7 @@ def assemble(table: Table, effects: Effects, formula: Formula, groups: Sequence[
         rows_read=table.rows_read,
         summaries=None if summaries is None else summaries.reset_index(drop=True),
         sizes=sizes if (sizes > 0).all() else None,
+        scale_design=of_scale[0] if of_scale else None,
     )
 
 

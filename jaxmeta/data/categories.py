@@ -89,7 +89,7 @@ def moderator_values(table: Table, column: str, *, as_categories: bool) -> pd.Se
     cells = texts(table, column)
     present = [cell for cell in dict.fromkeys(cells) if cell is not None]
     if not as_categories and _meant_as_numbers(present):
-        cure = f"Correct it, or write C({column}) among the moderators to use categories."
+        cure = f"Correct it, or write C({column}) in the formula to use categories."
         return pd.Series(numbers_or_truths(table, column, cure))
     return pd.Series(pd.Categorical(cells, sorted(present)))
 

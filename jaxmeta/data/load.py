@@ -41,6 +41,7 @@ def load_studies(
     columns: Columns = None,
     from_medians: bool = False,
     moderators: Moderators = None,
+    scale: Moderators = None,
     label: str | None = None,
     where: Where = None,
     groups: Sequence[str] = (),
@@ -66,6 +67,7 @@ def load_studies(
         columns: the summaries' columns, by role or listed in the roles' order.
         from_medians: estimate missing means and SDs from medians with quartiles or ranges.
         moderators: the right side of a formula, a column's name, or a list of those.
+        scale: the moderators of log τ², written in the same way.
         label: the column that names the studies.
         where: the value, or the list of values, that a row must have in each of some columns.
         groups: columns that group the rows, such as the study that each effect came from.
@@ -85,6 +87,10 @@ def load_studies(
         raise InputError(f"{option('from_medians')} needs {option('measure')}, such as MD or SMD.")
     chosen = None if measure is None else find_measure(measure, from_medians)
     conditions = parse_where(where)
+    written = {"moderators": moderators} | ({} if scale is None else {"scale": scale})
+
+    def formulas(table: Table) -> list[Formula]:
+        return [parse_moderators(own, table.spellings, option(key)) for key, own in written.items()]
 
     def choose_columns(table: Table) -> dict[str, str]:
         if chosen:
@@ -93,7 +99,7 @@ def load_studies(
 
     def check_columns(table: Table) -> None:
         choose_columns(table)
-        parse_moderators(moderators, table.spellings)
+        formulas(table)
         for name in (*conditions, *groups):
             table.find(name)
 
@@ -118,7 +124,18 @@ def load_studies(
         check_model_size(len(table), 1)
     table.label = None if label is None else table.find(label)
     table.labels, table.origins = study_labels(table), study_origins(table)
-    formula = _keep_one_analysis(table, conditions, moderators, groups, bool(chosen), one_analysis)
+    # Other rows are set aside before any cell is judged. RevMan's headings can be moderators.
+    stand_ins = revman.unfold_headings(table)
+    repeats.fill_named_once(table, groups)
+    select_rows(table, conditions, stand_ins)
+    pooled.drop_named_totals(table, bool(chosen))
+    parsed = formulas(table)
+    for text in chain.from_iterable(formula.notes for formula in parsed):
+        table.note(text)
+    if one_analysis:
+        modelled = (own.column for formula in parsed for own in formula.variables.values())
+        in_use = {*modelled, *map(table.find, [*groups, *conditions])}
+        _keep_one_analysis(table, in_use, bool(groups))
     check_model_size(len(table), 1)
     roles = choose_columns(table)
     if revman.analysis_columns(table):
@@ -127,35 +144,15 @@ def load_studies(
         effects = compute(table, roles)
         while pooled.drop_sums(table, effects):  # a total shows once its subtotals are gone
             effects = compute(table, roles)
-    return assemble(table, effects, formula, groups)
+    return assemble(table, effects, parsed, groups)
 
 
-def _keep_one_analysis(
-    table: Table,
-    conditions: dict[str, list[object]],
-    moderators: Moderators,
-    groups: Sequence[str],
-    has_counts: bool,
-    is_pooled: bool,
-) -> Formula:
-    """Set the other rows aside before any cell is judged. RevMan's headings can be moderators."""
-    stand_ins = revman.unfold_headings(table)
-    repeats.fill_named_once(table, groups)
-    select_rows(table, conditions, stand_ins)
-    pooled.drop_named_totals(table, has_counts)
-    formula = parse_moderators(moderators, table.spellings)
-    for text in formula.notes:
-        table.note(text)
-    if not is_pooled:
-        return formula
-    modelled = {*map(table.find, groups), *(v.column for v in formula.variables.values())}
-    in_use = modelled | set(map(table.find, conditions))
+def _keep_one_analysis(table: Table, in_use: set[str], is_grouped: bool) -> None:
     if exported := revman.analysis_columns(table):
         repeats.refuse_several_exported(table, exported, in_use)
         revman.drop_second_entries(table, in_use)
-    elif not groups:
+    elif not is_grouped:
         repeats.check_one_analysis(table, in_use)
-    return formula
 
 
 def _check_options(

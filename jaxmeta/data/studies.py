@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data.categories import as_written
+from jaxmeta.data.design.matrix import Design
 from jaxmeta.data.notes import Note
 from jaxmeta.data.scales import Scale
 from jaxmeta.data.table import Table
@@ -51,6 +52,7 @@ class Studies:
         summaries: the counts or means that the effects were computed from, with a column for each
             role and no correction for zero cells.
         sizes: each study's total sample size, if all are known.
+        scale_design: the design for log τ², if one was asked for. Its matrix is Z, of K × d.
     """
 
     y: Float64[np.ndarray, " K"]
@@ -72,6 +74,7 @@ class Studies:
     rows_read: int | None = None
     summaries: pd.DataFrame | None = None
     sizes: Float64[np.ndarray, " K"] | None = None
+    scale_design: Design | None = None
 
     def column(self, name: str) -> pd.Series:
         """A column of `table`, whatever the case and spacing of `name`. Dates sort by time."""

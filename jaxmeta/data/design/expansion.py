@@ -20,7 +20,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from jaxmeta.data.design.formula import PLACEHOLDER, Formula, as_fitted, without_calls
 from jaxmeta.data.design.functions import FUNCTIONS
 from jaxmeta.data.limits import MAX_COEFFICIENTS, check_level_count, check_model_size
-from jaxmeta.data.messages import counted, option, quoted
+from jaxmeta.data.messages import counted, quoted
 from jaxmeta.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def fit_expansion(
     with _explained(formula):
         terms = formulaic.Formula(formula.text)
         if not isinstance(terms, formulaic.SimpleFormula):
-            raise InputError(f"{option('moderators')} cannot hold '|' or '~'. Join them with '+'.")
+            raise InputError(f"{formula.option} cannot hold '|' or '~'. Join them with '+'.")
         _check_expanded_size(formula, terms, values.assign(**fitted), describe_row)
         matrix = formulaic.model_matrix(
             terms, values, context=FUNCTIONS | fitted, output="numpy", na_action="ignore"
@@ -76,9 +76,7 @@ def _explained(formula: Formula) -> Iterator[None]:
         ) from warning
     except Exception as error:  # a formula is Python, so it can raise anything
         reason = formula.readable(str(error).strip().partition("\n")[0])[:160].rstrip(".")
-        raise InputError(
-            f"{option('moderators')} cannot be used as {written}: {reason}."
-        ) from error
+        raise InputError(f"{formula.option} cannot be used as {written}: {reason}.") from error
 
 
 def _check_written_size(formula: Formula) -> None:
@@ -91,7 +89,7 @@ def _check_written_size(formula: Formula) -> None:
         sizes.append((group.count("+") + 1) ** min(int(power), 99))
     if max(sizes) > _MOST_PRODUCTS:
         raise InputError(
-            f"{option('moderators')} has too many interactions: the limit is "
+            f"{formula.option} has too many interactions: the limit is "
             f"{MAX_COEFFICIENTS} coefficients."
         )
 
@@ -128,7 +126,7 @@ def _check_expanded_size(
             for subset in combinations(categorical, size):
                 blocks[numeric, subset] = width * math.prod(levels[expr] - 1 for expr in subset)
     if not blocks:
-        raise InputError(f"{option('moderators')} leaves no coefficient to estimate.")
+        raise InputError(f"{formula.option} leaves no coefficient to estimate.")
     check_model_size(len(values), sum(blocks.values()))
     for term in terms:
         own = [factor.expr for factor in term.factors if factor.expr in categories]

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from jaxmeta.data.messages import option, quoted
+from jaxmeta.data.messages import quoted
 from jaxmeta.data.names import find_name, match_name
 from jaxmeta.data.text import as_text
 from jaxmeta.errors import InputError
@@ -49,6 +49,7 @@ class Variable(NamedTuple):
 class Formula:
     text: str
     variables: dict[str, Variable]  # by placeholder
+    option: str  # the one that gave it, as messages spell it
     notes: tuple[str, ...] = ()
 
     def readable(self, text: str) -> str:
@@ -63,23 +64,23 @@ def as_fitted(text: str) -> str:
     return text.replace("_column", "_fitted")
 
 
-def parse_moderators(moderators: Moderators, columns: Mapping[str, str]) -> Formula:
+def parse_moderators(moderators: Moderators, columns: Mapping[str, str], option: str) -> Formula:
     """`columns` has the column for each name that the formula may use."""
     entries = [moderators] if isinstance(moderators, str | int) else moderators
     variables: dict[str, Variable] = {}
     texts = [as_text(entry) for entry in ([] if entries is None else entries)]
-    parts = [_rewrite(text.removeprefix("~").strip(), columns, variables) for text in texts]
+    parts = [_rewrite(text.removeprefix("~").strip(), columns, variables, option) for text in texts]
     text, powers = _protect_powers(" + ".join(filter(None, parts)) or "1")
     text = re.sub(rf"\b(C\({PLACEHOLDER}, ?)c\(", r"\1levels=c(", _fix_summaries(text))
-    readable = Formula(text, variables).readable
+    readable = Formula(text, variables, option).readable
     # Formulaic takes "year - 2000" for year without a term 2000, and says nothing.
     if shift := re.search(r"- ?(?![01](?![\d.]))[\d.]+", without_calls(text)):
         raise InputError(
-            f"In {option('moderators')}, {quoted(shift[0])} would remove a term and subtract "
+            f"In {option}, {quoted(shift[0])} would remove a term and subtract "
             "nothing. Put arithmetic inside I(), as in I(year - 2000)."
         )
     notes = (f"The moderator {readable(p)} was read as a power, I({readable(p)})." for p in powers)
-    return Formula(text, variables, tuple(notes))
+    return Formula(text, variables, option, tuple(notes))
 
 
 def without_calls(text: str) -> str:
@@ -124,11 +125,12 @@ def _fix_summaries(text: str) -> str:
     return text
 
 
-def _rewrite(text: str, columns: Mapping[str, str], variables: dict[str, Variable]) -> str:
+def _rewrite(
+    text: str, columns: Mapping[str, str], variables: dict[str, Variable], option: str
+) -> str:
     if (sides := re.fullmatch(r"[\w. ]+~(.*)", text)) and not match_name(text, columns):
         raise InputError(
-            f"{option('moderators')} takes only the right side of a formula: "
-            f"write {quoted(sides[1])}."
+            f"{option} takes only the right side of a formula: write {quoted(sides[1])}."
         )
     text = re.sub(r", ?na\.rm ?= ?T(RUE)?\b", "", text)  # the fitted studies lack no value
     # Names such as "Dose (mg)" or "follow-up" must be seen before their parts are.
@@ -159,7 +161,9 @@ def _rewrite(text: str, columns: Mapping[str, str], variables: dict[str, Variabl
         elif name := token["function"]:
             owner, _, method = name.rpartition(".")
             is_method = owner and match_name(owner, columns)
-            piece = f"{placeholder(owner, position)}.{method}" if is_method else _function(name)
+            piece = (
+                f"{placeholder(owner, position)}.{method}" if is_method else _function(name, option)
+            )
         elif name := token["words"]:
             words = name.split()
             if not match_name(name, columns) and any(map(keyword.iskeyword, words)):
@@ -183,12 +187,12 @@ def _awkward_name(text: str, start: int, awkward: list[str]) -> str | None:
     return None
 
 
-def _function(name: str) -> str:
+def _function(name: str, option: str) -> str:
     name = _R_SPELLINGS.get(name, name)
     known = _FUNCTIONS + _FUNCTIONS_OF_R + _FUNCTIONS_OF_A_BASIS
     if name in known + _CONTRASTS or keyword.iskeyword(name) or name.startswith(("np.", "contr.")):
         return name
     raise InputError(
-        f"{quoted(name)} in {option('moderators')} is neither a column nor one of the functions "
+        f"{quoted(name)} in {option} is neither a column nor one of the functions "
         f"{', '.join(known)}."
     )

@@ -71,10 +71,13 @@ class Encoder:
 
 
 class Design(NamedTuple):
+    """A design matrix, its columns' names, each term's columns, and what it was built from."""
+
     X: Float64[np.ndarray, "K p"]
     terms: tuple[str, ...]
     factors: dict[str, tuple[int, ...]]
     encode: Encoder
+    values: pd.DataFrame  # each study's moderators, under the names that the formula gave them
 
 
 def build_design(
@@ -96,7 +99,9 @@ def build_design(
     if len(set(terms)) < len(terms):
         repeated = next(term for term in terms if terms.count(term) > 1)
         raise InputError(f"Two coefficients would be named {quoted(repeated)}. Rename the column.")
-    return Design(X, terms, factors, Encoder(formula, levels, terms, state))
+    named = {variable.name: values[key] for key, variable in formula.variables.items()}
+    encode = Encoder(formula, levels, terms, state)
+    return Design(X, terms, factors, encode, pd.DataFrame(named, index=values.index))
 
 
 def _with_intercept(values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:

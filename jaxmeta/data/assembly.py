@@ -15,6 +15,7 @@ from jaxmeta.data.categories import (
 from jaxmeta.data.cleaning import cleaned
 from jaxmeta.data.design.formula import Formula
 from jaxmeta.data.design.matrix import Design, build_design
+from jaxmeta.data.effects.mixtures import note_mixed_differences
 from jaxmeta.data.effects.result import Effects
 from jaxmeta.data.effects.sizes import sample_sizes
 from jaxmeta.data.labels import distinct_labels
@@ -61,6 +62,7 @@ def assemble(
     for (topic, sentence), concerned in effects.remarks.items():
         if (concerned & kept).any():
             table.note(sentence.format(listed(compress(table.labels, concerned & kept))), topic)
+    note_mixed_differences(table, effects, kept)
     note_repeated_studies(table, kept, has_unnamed="" in compress(names, kept))
     grouping = {name: _group(table, table.find(name), kept) for name in groups}
     notes = tuple(dict.fromkeys(table.notes))  # those on columns that nothing uses come after

@@ -31,7 +31,15 @@ def study_labels(table: Table) -> list[str]:
 
 
 def distinct_labels(table: Table) -> list[str]:
-    return number_repeats([name or table.row(row) for row, name in enumerate(table.labels)])
+    """A row without a name has that of its study, if that was filled in from above."""
+    names = table.labels
+    if "" in names and (column := table.label or usual_names(table)[0]):
+        filled = names_in(table, column)
+        if table.label is None and column in table.origins:  # which has the study's year too
+            studies = table.origins[column].iloc[table.positions]
+            filled = [own and study for own, study in zip(filled, studies, strict=True)]
+        names = [name or own or "" for name, own in zip(names, filled, strict=True)]
+    return number_repeats([name or table.row(row) for row, name in enumerate(names)])
 
 
 def names_in(table: Table, column: str) -> list[str | None]:

@@ -177,9 +177,27 @@ def test_text_from_the_file_is_not_evaluated():
     assert_array_equal(studies.X, [[1, 1, 0, 0], [1, 2, 1, 0], [1, 3, 0, 1]])
 
 
-def test_a_level_that_formulaic_would_drop_is_refused():
-    with pytest.raises(InputError, match="Rename '__b'"):
-        load("g + I(x)", {"g": ["A", "__b", "c"], "x": [1, 2, 3]})
+@pytest.mark.parametrize(
+    ("formula", "term", "X"),
+    [
+        ("g", "g[T.__b]", [[1, 0, 0], [1, 1, 0], [1, 0, 1]]),
+        ("0 + C(g)", "C(g)[__b]", np.eye(3)),
+        ("I(g == '__b')", "I(g == '__b')", [[1, 0], [1, 1], [1, 0]]),
+        ("relevel(g, '__b')", "relevel(g, '__b')[T.A]", [[1, 1, 0], [1, 0, 0], [1, 0, 1]]),
+    ],
+)
+def test_a_level_may_start_with_two_underscores(formula, term, X):
+    columns = {"g": ["A", "__b", "c"]}
+    studies = load(formula, columns)
+    assert term in studies.terms
+    assert_array_equal(studies.X, X)
+    assert_array_equal(studies.encode(columns), X)
+
+
+def test_a_summary_of_several_values_is_as_in_r_and_one_along_an_axis_is_each_studys_own():
+    studies = load("I(a - min(a, 0)) + np.max([a, b], axis=0)", {"a": [1, 5, 3], "b": [4, 2, 6]})
+    assert_array_equal(studies.X, [[1, 1, 4], [1, 5, 5], [1, 3, 6]])
+    assert_array_equal(studies.encode({"a": [7, 8, 9], "b": 8}), [[1, 7, 8], [1, 8, 8], [1, 9, 9]])
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "category"])

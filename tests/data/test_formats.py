@@ -328,6 +328,21 @@ def test_text_is_refused_before_it_is_split(limit, value, monkeypatch):
     assert peak < 5 * len(content)
 
 
+def test_a_long_xlsx_sheet_is_refused_before_the_rest_is_parsed(monkeypatch):
+    book = openpyxl.Workbook()
+    for row in [["yi", "vi"], *[[1, 1]] * 6]:
+        book.active.append(row)
+    for row in range(8, 20):
+        book.active.cell(row, 2).number_format = "0.0"  # a style is no content
+    monkeypatch.setattr("jaxmeta.data.reading.xlsx._LONG_SHEET", 2)
+    monkeypatch.setattr("jaxmeta.data.reading.workbook.check_filled_rows", lambda count: None)
+    monkeypatch.setattr(limits, "MAX_STUDIES", 6)
+    assert len(load_studies(saved(book.save)).y) == 6
+    monkeypatch.setattr(limits, "MAX_STUDIES", 5)
+    with pytest.raises(InputError, match="limit of 5 rows below its header"):
+        load_studies(saved(book.save))
+
+
 def test_a_sheets_rows_are_counted_before_they_are_read(monkeypatch):
     book = openpyxl.Workbook()
     for row in [["yi", "vi"], [], *[[1, 1]] * 6]:

@@ -410,3 +410,10 @@ def test_revman_web():
     assert_allclose(load(REVMAN_WEB, where="Analysis name=Death", ratio=True).y, np.log(0.8))
     with pytest.raises(InputError, match='--where "Analysis group=1" --where "Analysis number=1"'):
         load(REVMAN_WEB, measure="OR", where="Analysis name=Relapse")
+
+
+def test_rows_of_a_study_that_is_named_once_have_its_label():
+    text = "author,year,yi,vi\nA,2001,1,1\n,,2,1\nB,2002,3,1\nC,2003,4,1\n,,5,1"
+    assert load(text).labels == ("A 2001 #1", "A 2001 #2", "B 2002", "C 2003 #1", "C 2003 #2")
+    assert load(text, label="author").labels == ("A #1", "A #2", "B", "C #1", "C #2")
+    assert load("study,yi,vi\nA,1,1\nA,1,1\n,2,1\nB,3,1\nB,3,1").labels[2] == "Row 4"

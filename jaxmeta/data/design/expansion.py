@@ -17,7 +17,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from jaxmeta.data.design.formula import PLACEHOLDER, Formula, as_fitted, without_calls
+from jaxmeta.data.design.formula import ESCAPE, PLACEHOLDER, Formula, as_fitted, without_calls
 from jaxmeta.data.design.functions import FUNCTIONS
 from jaxmeta.data.limits import MAX_COEFFICIENTS, check_level_count, check_model_size
 from jaxmeta.data.messages import counted, quoted
@@ -34,6 +34,7 @@ def fit_expansion(
 ) -> tuple[Float64[np.ndarray, "K p"], tuple[str, ...], dict[str, tuple[int, ...]], Any]:
     """X, its column names, the columns of each term, and the state that `expand` needs."""
     _check_written_size(formula)
+    values = _escaped(values)
     fitted = {as_fitted(key): values[key] for key in values if as_fitted(key) in formula.text}
     with _explained(formula):
         terms = formulaic.Formula(formula.text)
@@ -56,9 +57,17 @@ def fit_expansion(
 
 def expand(formula: Formula, state: Any, values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:
     """Rows for new values, with the levels, centres and knots of the fit."""
-    spec, fitted = state
+    (spec, fitted), values = state, _escaped(values)
     with _explained(formula):
         return np.array(spec.get_model_matrix(values, context=FUNCTIONS | fitted), dtype=np.float64)
+
+
+def _escaped(values: pd.DataFrame) -> pd.DataFrame:
+    def escape(level: Any) -> Any:
+        return ESCAPE + level if str(level).startswith("__") else level
+
+    factors = values.select_dtypes("category")
+    return values.assign(**{key: factors[key].cat.rename_categories(escape) for key in factors})
 
 
 @contextmanager
@@ -106,7 +115,8 @@ def _check_expanded_size(
         result, is_categorical = _evaluate(factor.expr, values, name)
         if is_categorical:
             check_finite(np.where(pd.isna(result), np.nan, 0)[:, None], [name], describe_row)
-            levels[factor.expr] = _count_levels(result, name, len(values))
+            levels[factor.expr] = pd.Series(result).nunique()
+            check_level_count(name, levels[factor.expr], len(values))
             categories[factor.expr] = np.asarray(result).tolist()
         elif np.isscalar(result):
             raise InputError(f"{name} is one number. Use it in a term, as in I(x - mean(x)).")
@@ -144,7 +154,9 @@ def _check_cells(factors: dict[str, list[Any]]) -> None:
     empty = [cell for cell in product(*map(dict.fromkeys, factors.values())) if cell not in present]
     if empty:
         pairs = zip(factors, empty[0], strict=True)
-        cell = " and ".join(f"{name} = {quoted(level)}" for name, level in pairs)
+        cell = " and ".join(
+            f"{name} = {quoted(level).replace(ESCAPE, '')}" for name, level in pairs
+        )
         others = f" (nor {counted(len(empty) - 1, 'other combination')})" * (len(empty) > 1)
         raise InputError(
             f"No study has {cell}{others}, so the interaction {':'.join(factors)} cannot be "
@@ -169,16 +181,6 @@ def _evaluate(expression: str, values: pd.DataFrame, name: str) -> tuple[Any, bo
         }, False
     is_marked = metadata is not None and metadata.kind.value == "categorical"
     return result, is_marked or getattr(result, "dtype", np.dtype(float)).kind == "O"
-
-
-def _count_levels(values: Any, name: str, k: int) -> int:
-    levels = pd.Series(values).unique()
-    count = len(levels)
-    check_level_count(name, count, k)
-    for level in levels:
-        if str(level).startswith("__"):  # formulaic would drop its column without a word
-            raise InputError(f"A level cannot start with '__'. Rename {quoted(level)} in {name}.")
-    return count
 
 
 def check_finite(X: np.ndarray, names: Any, describe_row: Callable[[int], str]) -> None:

@@ -18,6 +18,8 @@ from jaxmeta.errors import InputError
 Moderators: TypeAlias = str | Sequence[str] | None
 
 PLACEHOLDER = r"_(?:column|fitted)\d+_"
+# Formulaic silently drops the column of a level that starts with "__", so those get this prefix.
+ESCAPE = "_escaped_level_"
 _SUMMARIES = ("mean", "median", "sd", "min", "max")
 _FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "I", "C", "center", "scale")
 _FUNCTIONS_OF_R = (*_SUMMARIES, "relevel", "c")
@@ -56,6 +58,7 @@ class Formula:
         """`text` with the user's names back in place."""
         names = {key: variable.name for key, variable in self.variables.items()}
         names |= {as_fitted(key): name for key, name in names.items()}
+        text = text.replace(ESCAPE, "")
         return re.sub(PLACEHOLDER, lambda match: names.get(match[0], match[0]), text)
 
 
@@ -120,8 +123,10 @@ def _protect_powers(text: str) -> tuple[str, list[str]]:
 def _fix_summaries(text: str) -> str:
     """A prediction from x - mean(x) must subtract the studies' mean, not that of the new values."""
     for end, start in _calls(text)[1].items():
-        if re.match(rf"(\w+\.(nan)?)?({'|'.join(_SUMMARIES)}|std|var) ?\(", text[start:end]):
-            text = text[:start] + as_fitted(text[start:end]) + text[end:]
+        call = text[start:end]
+        is_summary = re.match(rf"(\w+\.(nan)?)?({'|'.join(_SUMMARIES)}|std|var) ?\(", call)
+        if is_summary and not re.search(r"axis ?=|\], ?\d", call):  # that is within each study
+            text = text[:start] + as_fitted(call) + text[end:]
     return text
 
 
@@ -173,6 +178,8 @@ def _rewrite(
             piece = name if is_syntax else placeholder(name, end)
         elif piece == "," and result.count("(") == result.count(")"):
             piece = " +"  # a list, as typed on a command line
+        elif piece.startswith(('"__', "'__")):
+            piece = piece[0] + ESCAPE + piece[1:]
         elif piece == "^":
             piece = "**"  # R's power, which Python would take for exclusive or
         result, position = result + piece, end

@@ -25,11 +25,16 @@ def sample_sizes(
     """From the summaries, or else from columns of the usual names. NaN where it is not known."""
     if totals := [values for role, values in (summaries or {}).items() if role[0] == "n"]:
         return np.sum(totals, axis=0)
+    return np.sum(group_sizes(table), axis=0)
+
+
+def group_sizes(table: Table) -> list[Float64[np.ndarray, " rows"]]:
+    """Those of two groups, or else their total, from columns of the usual names."""
     # Few analyses need the sizes, so a fault in these columns stops none and gets no note.
     aside = Table(table.cells, delimiter=table.delimiter, decimal=table.decimal)
     for parts in _SIZE_COLUMNS:
         with suppress(InputError):
             columns = [column for names in parts if (column := table.first_of(names))]
             if len(columns) == len(parts):
-                return np.sum([numbers(aside, column, counts=True) for column in columns], axis=0)
-    return np.full(len(table), np.nan)
+                return [numbers(aside, column, counts=True) for column in columns]
+    return [np.full(len(table), np.nan)]

@@ -11,9 +11,11 @@ from typing import Any
 from openpyxl import load_workbook
 from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
+from jaxmeta.data.limits import check_filled_rows
 from jaxmeta.data.reading.source import NumberedRow, Sheet
 
 _CALCULATE_ON_LOAD = re.compile(rb"fullCalcOnLoad=.(1|true)")
+_LONG_SHEET = 10_000  # rows
 _STRICT_NAMESPACE = re.compile(rb"//purl\.oclc\.org/ooxml/(\w+)/")
 
 
@@ -50,9 +52,10 @@ def _rows(book: Any, awaits_calculation: bool, sheet: Any) -> Iterator[NumberedR
     zeros, computed = defaultdict(list), set()
     with sheet._get_source() as xml:
         formats = book._date_formats, book._timedelta_formats
-        for number, cells in _Parser(
-            xml, sheet._shared_strings, True, book.epoch, *formats
-        ).parse():
+        parser = _Parser(xml, sheet._shared_strings, True, book.epoch, *formats)
+        for count, (number, cells) in enumerate(parser.parse()):
+            if count == _LONG_SHEET:
+                check_filled_rows(_rows_ending_in_a_value(sheet))
             row: list[Any] = []
             for cell in cells:
                 value, column = cell["value"], cell["column"]
@@ -72,3 +75,10 @@ def _rows(book: Any, awaits_calculation: bool, sheet: Any) -> Iterator[NumberedR
     for column in zeros.keys() - computed if awaits_calculation else ():
         for row, formula in zeros[column]:
             row[column - 1] = formula
+
+
+def _rows_ending_in_a_value(sheet: Any) -> int:
+    """At least so many have content. Counting them is far quicker than parsing up to the limit."""
+    with sheet._get_source() as file:
+        xml = file.read()
+    return xml.count(b"</v></c></row>") + xml.count(b"</is></c></row>")

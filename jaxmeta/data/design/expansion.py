@@ -17,15 +17,15 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from jaxmeta.data.design.formula import PLACEHOLDER, Formula, without_calls
+from jaxmeta.data.design.formula import ESCAPE, PLACEHOLDER, Formula, as_fitted, without_calls
+from jaxmeta.data.design.functions import FUNCTIONS
 from jaxmeta.data.limits import MAX_COEFFICIENTS, check_level_count, check_model_size
-from jaxmeta.data.messages import counted, option, quoted
+from jaxmeta.data.messages import counted, quoted
 from jaxmeta.errors import InputError
 
 if TYPE_CHECKING:
     from jaxtyping import Float64
 
-_CONTEXT = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 _MOST_PRODUCTS = 20_000
 
 
@@ -34,13 +34,15 @@ def fit_expansion(
 ) -> tuple[Float64[np.ndarray, "K p"], tuple[str, ...], dict[str, tuple[int, ...]], Any]:
     """X, its column names, the columns of each term, and the state that `expand` needs."""
     _check_written_size(formula)
+    values = _escaped(values)
+    fitted = {as_fitted(key): values[key] for key in values if as_fitted(key) in formula.text}
     with _explained(formula):
         terms = formulaic.Formula(formula.text)
         if not isinstance(terms, formulaic.SimpleFormula):
-            raise InputError(f"{option('moderators')} cannot hold '|' or '~'. Join them with '+'.")
-        _check_expanded_size(formula, terms, values, describe_row)
+            raise InputError(f"{formula.option} cannot hold '|' or '~'. Join them with '+'.")
+        _check_expanded_size(formula, terms, values.assign(**fitted), describe_row)
         matrix = formulaic.model_matrix(
-            terms, values, context=_CONTEXT, output="numpy", na_action="ignore"
+            terms, values, context=FUNCTIONS | fitted, output="numpy", na_action="ignore"
         )
     spec = matrix.model_spec
     factors: dict[str, tuple[int, ...]] = {}
@@ -50,13 +52,22 @@ def fit_expansion(
             name = formula.readable(":".join(map(_bare, parts)))
             factors[formula.readable(":".join(parts)) if name in factors else name] = tuple(columns)
     names = tuple(map(formula.readable, spec.column_names))
-    return np.array(matrix, dtype=np.float64), names, factors, spec
+    return np.array(matrix, dtype=np.float64), names, factors, (spec, fitted)
 
 
-def expand(formula: Formula, spec: Any, values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:
+def expand(formula: Formula, state: Any, values: pd.DataFrame) -> Float64[np.ndarray, "n p"]:
     """Rows for new values, with the levels, centres and knots of the fit."""
+    (spec, fitted), values = state, _escaped(values)
     with _explained(formula):
-        return np.array(spec.get_model_matrix(values, context=_CONTEXT), dtype=np.float64)
+        return np.array(spec.get_model_matrix(values, context=FUNCTIONS | fitted), dtype=np.float64)
+
+
+def _escaped(values: pd.DataFrame) -> pd.DataFrame:
+    def escape(level: Any) -> Any:
+        return ESCAPE + level if str(level).startswith("__") else level
+
+    factors = values.select_dtypes("category")
+    return values.assign(**{key: factors[key].cat.rename_categories(escape) for key in factors})
 
 
 @contextmanager
@@ -74,9 +85,7 @@ def _explained(formula: Formula) -> Iterator[None]:
         ) from warning
     except Exception as error:  # a formula is Python, so it can raise anything
         reason = formula.readable(str(error).strip().partition("\n")[0])[:160].rstrip(".")
-        raise InputError(
-            f"{option('moderators')} cannot be used as {written}: {reason}."
-        ) from error
+        raise InputError(f"{formula.option} cannot be used as {written}: {reason}.") from error
 
 
 def _check_written_size(formula: Formula) -> None:
@@ -89,7 +98,7 @@ def _check_written_size(formula: Formula) -> None:
         sizes.append((group.count("+") + 1) ** min(int(power), 99))
     if max(sizes) > _MOST_PRODUCTS:
         raise InputError(
-            f"{option('moderators')} has too many interactions: the limit is "
+            f"{formula.option} has too many interactions: the limit is "
             f"{MAX_COEFFICIENTS} coefficients."
         )
 
@@ -106,8 +115,11 @@ def _check_expanded_size(
         result, is_categorical = _evaluate(factor.expr, values, name)
         if is_categorical:
             check_finite(np.where(pd.isna(result), np.nan, 0)[:, None], [name], describe_row)
-            levels[factor.expr] = _count_levels(result, name, len(values))
+            levels[factor.expr] = pd.Series(result).nunique()
+            check_level_count(name, levels[factor.expr], len(values))
             categories[factor.expr] = np.asarray(result).tolist()
+        elif np.isscalar(result):
+            raise InputError(f"{name} is one number. Use it in a term, as in I(x - mean(x)).")
         else:
             columns = pd.DataFrame(result).to_numpy(np.float64)
             check_finite(columns, [name] * columns.shape[1], describe_row)
@@ -124,7 +136,7 @@ def _check_expanded_size(
             for subset in combinations(categorical, size):
                 blocks[numeric, subset] = width * math.prod(levels[expr] - 1 for expr in subset)
     if not blocks:
-        raise InputError(f"{option('moderators')} leaves no coefficient to estimate.")
+        raise InputError(f"{formula.option} leaves no coefficient to estimate.")
     check_model_size(len(values), sum(blocks.values()))
     for term in terms:
         own = [factor.expr for factor in term.factors if factor.expr in categories]
@@ -133,7 +145,7 @@ def _check_expanded_size(
 
 
 def _bare(expression: str) -> str:
-    return re.sub(rf"^C\(({PLACEHOLDER})(,.*)?\)$", r"\1", expression)
+    return re.sub(rf"^(?:C\(|relevel\()+({PLACEHOLDER})\)?(,.*)?\)$", r"\1", expression)
 
 
 def _check_cells(factors: dict[str, list[Any]]) -> None:
@@ -142,7 +154,9 @@ def _check_cells(factors: dict[str, list[Any]]) -> None:
     empty = [cell for cell in product(*map(dict.fromkeys, factors.values())) if cell not in present]
     if empty:
         pairs = zip(factors, empty[0], strict=True)
-        cell = " and ".join(f"{name} = {quoted(level)}" for name, level in pairs)
+        cell = " and ".join(
+            f"{name} = {quoted(level).replace(ESCAPE, '')}" for name, level in pairs
+        )
         others = f" (nor {counted(len(empty) - 1, 'other combination')})" * (len(empty) > 1)
         raise InputError(
             f"No study has {cell}{others}, so the interaction {':'.join(factors)} cannot be "
@@ -153,10 +167,10 @@ def _check_cells(factors: dict[str, list[Any]]) -> None:
 def _evaluate(expression: str, values: pd.DataFrame, name: str) -> tuple[Any, bool]:
     """A factor's values, and whether they are categories."""
     try:
-        result = stateful_eval(expression, {**TRANSFORMS, **_CONTEXT, **values}, {}, {}, None)
+        result = stateful_eval(expression, {**TRANSFORMS, **FUNCTIONS, **values}, {}, {}, None)
     except TypeError as error:
         used = values[list(dict.fromkeys(re.findall(PLACEHOLDER, expression)))]
-        if used.select_dtypes("category").empty or expression.startswith("C("):
+        if used.select_dtypes("category").empty or expression.startswith(("C(", "relevel(")):
             raise
         raise InputError(f"{name} needs numbers, but its column holds categories.") from error
     metadata = getattr(result, "__formulaic_metadata__", None)
@@ -167,16 +181,6 @@ def _evaluate(expression: str, values: pd.DataFrame, name: str) -> tuple[Any, bo
         }, False
     is_marked = metadata is not None and metadata.kind.value == "categorical"
     return result, is_marked or getattr(result, "dtype", np.dtype(float)).kind == "O"
-
-
-def _count_levels(values: Any, name: str, k: int) -> int:
-    levels = pd.Series(values).unique()
-    count = len(levels)
-    check_level_count(name, count, k)
-    for level in levels:
-        if str(level).startswith("__"):  # formulaic would drop its column without a word
-            raise InputError(f"A level cannot start with '__'. Rename {quoted(level)} in {name}.")
-    return count
 
 
 def check_finite(X: np.ndarray, names: Any, describe_row: Callable[[int], str]) -> None:

@@ -10,15 +10,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from jaxmeta.data.messages import option, quoted
+from jaxmeta.data.messages import quoted
 from jaxmeta.data.names import find_name, match_name
 from jaxmeta.data.text import as_text
 from jaxmeta.errors import InputError
 
 Moderators: TypeAlias = str | Sequence[str] | None
 
-PLACEHOLDER = r"_column\d+_"
+PLACEHOLDER = r"_(?:column|fitted)\d+_"
+# Formulaic silently drops the column of a level that starts with "__", so those get this prefix.
+ESCAPE = "_escaped_level_"
+_SUMMARIES = ("mean", "median", "sd", "min", "max")
 _FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "I", "C", "center", "scale")
+_FUNCTIONS_OF_R = (*_SUMMARIES, "relevel", "c")
 _FUNCTIONS_OF_A_BASIS = ("poly", "bs", "cr", "cc")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _R_SPELLINGS = {"factor": "C", "as.factor": "C", "ln": "log"}
@@ -26,7 +30,7 @@ _R_SPELLINGS = {"factor": "C", "as.factor": "C", "ln": "log"}
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)` | Q\(\ ?(?P<mark>["'])(?P<quoted>.*?)(?P=mark)\ ?\)
     | "[^"]*" | '[^']*' | \d[\w.]*
-    | (?P<function>[^\W\d][\w.]*)(?=\ ?\()
+    | (?P<function>\.?[^\W\d][\w.]*)(?=\ ?\()
     | [^\W\d]\w*\ ?=(?!=)
     | (?P<words>[^\W\d][\w.]*(?:\ \w[\w.]*)*)
     | .""",
@@ -40,37 +44,46 @@ class Variable(NamedTuple):
 
     column: str
     name: str  # as the user typed it, so that terms do not change with a file's capitals
-    as_categories: bool  # it stands directly inside C()
+    as_categories: bool  # it stands directly inside C() or relevel()
 
 
 @dataclass(frozen=True)
 class Formula:
     text: str
     variables: dict[str, Variable]  # by placeholder
+    option: str  # the one that gave it, as messages spell it
     notes: tuple[str, ...] = ()
 
     def readable(self, text: str) -> str:
         """`text` with the user's names back in place."""
         names = {key: variable.name for key, variable in self.variables.items()}
+        names |= {as_fitted(key): name for key, name in names.items()}
+        text = text.replace(ESCAPE, "")
         return re.sub(PLACEHOLDER, lambda match: names.get(match[0], match[0]), text)
 
 
-def parse_moderators(moderators: Moderators, columns: Mapping[str, str]) -> Formula:
+def as_fitted(text: str) -> str:
+    """With placeholders that stand for the fitted studies' values, even among new ones."""
+    return text.replace("_column", "_fitted")
+
+
+def parse_moderators(moderators: Moderators, columns: Mapping[str, str], option: str) -> Formula:
     """`columns` has the column for each name that the formula may use."""
     entries = [moderators] if isinstance(moderators, str | int) else moderators
     variables: dict[str, Variable] = {}
     texts = [as_text(entry) for entry in ([] if entries is None else entries)]
-    parts = [_rewrite(text.removeprefix("~").strip(), columns, variables) for text in texts]
+    parts = [_rewrite(text.removeprefix("~").strip(), columns, variables, option) for text in texts]
     text, powers = _protect_powers(" + ".join(filter(None, parts)) or "1")
-    readable = Formula(text, variables).readable
+    text = re.sub(rf"\b(C\({PLACEHOLDER}, ?)c\(", r"\1levels=c(", _fix_summaries(text))
+    readable = Formula(text, variables, option).readable
     # Formulaic takes "year - 2000" for year without a term 2000, and says nothing.
     if shift := re.search(r"- ?(?![01](?![\d.]))[\d.]+", without_calls(text)):
         raise InputError(
-            f"In {option('moderators')}, {quoted(shift[0])} would remove a term and subtract "
+            f"In {option}, {quoted(shift[0])} would remove a term and subtract "
             "nothing. Put arithmetic inside I(), as in I(year - 2000)."
         )
     notes = (f"The moderator {readable(p)} was read as a power, I({readable(p)})." for p in powers)
-    return Formula(text, variables, tuple(notes))
+    return Formula(text, variables, option, tuple(notes))
 
 
 def without_calls(text: str) -> str:
@@ -107,19 +120,32 @@ def _protect_powers(text: str) -> tuple[str, list[str]]:
     return text, powers[::-1]
 
 
-def _rewrite(text: str, columns: Mapping[str, str], variables: dict[str, Variable]) -> str:
+def _fix_summaries(text: str) -> str:
+    """A prediction from x - mean(x) must subtract the studies' mean, not that of the new values."""
+    for end, start in _calls(text)[1].items():
+        call = text[start:end]
+        is_summary = re.match(rf"(\w+\.(nan)?)?({'|'.join(_SUMMARIES)}|std|var) ?\(", call)
+        if is_summary and not re.search(r"axis ?=|\], ?\d", call):  # that is within each study
+            text = text[:start] + as_fitted(call) + text[end:]
+    return text
+
+
+def _rewrite(
+    text: str, columns: Mapping[str, str], variables: dict[str, Variable], option: str
+) -> str:
     if (sides := re.fullmatch(r"[\w. ]+~(.*)", text)) and not match_name(text, columns):
         raise InputError(
-            f"{option('moderators')} takes only the right side of a formula: "
-            f"write {quoted(sides[1])}."
+            f"{option} takes only the right side of a formula: write {quoted(sides[1])}."
         )
+    text = re.sub(r", ?na\.rm ?= ?T(RUE)?\b", "", text)  # the fitted studies lack no value
     # Names such as "Dose (mg)" or "follow-up" must be seen before their parts are.
     awkward = [c for c in columns if not c.isidentifier() and any(map(str.isalpha, c))]
     awkward.sort(key=len, reverse=True)
     result, position = "", 0
 
     def placeholder(name: str, end: int) -> str:
-        as_categories = re.search(r"\bC ?\( ?$", result) and re.match(r" ?[,)]", text[end:])
+        in_factor = re.search(r"\b(C|relevel) ?\( ?$", result)
+        as_categories = in_factor and re.match(r" ?[,)]", text[end:])
         variable = Variable(columns[find_name(name, columns)], name, bool(as_categories))
         for key, known in variables.items():
             if (known.column, known.as_categories) == (variable.column, variable.as_categories):
@@ -138,9 +164,11 @@ def _rewrite(text: str, columns: Mapping[str, str], variables: dict[str, Variabl
         elif name := token["ticked"] or token["quoted"]:
             piece = placeholder(name, end)
         elif name := token["function"]:
-            owner, dot, method = name.rpartition(".")
-            is_method = dot and match_name(owner, columns)
-            piece = f"{placeholder(owner, position)}.{method}" if is_method else _function(name)
+            owner, _, method = name.rpartition(".")
+            is_method = owner and match_name(owner, columns)
+            piece = (
+                f"{placeholder(owner, position)}.{method}" if is_method else _function(name, option)
+            )
         elif name := token["words"]:
             words = name.split()
             if not match_name(name, columns) and any(map(keyword.iskeyword, words)):
@@ -150,6 +178,8 @@ def _rewrite(text: str, columns: Mapping[str, str], variables: dict[str, Variabl
             piece = name if is_syntax else placeholder(name, end)
         elif piece == "," and result.count("(") == result.count(")"):
             piece = " +"  # a list, as typed on a command line
+        elif piece.startswith(('"__', "'__")):
+            piece = piece[0] + ESCAPE + piece[1:]
         elif piece == "^":
             piece = "**"  # R's power, which Python would take for exclusive or
         result, position = result + piece, end
@@ -164,12 +194,12 @@ def _awkward_name(text: str, start: int, awkward: list[str]) -> str | None:
     return None
 
 
-def _function(name: str) -> str:
+def _function(name: str, option: str) -> str:
     name = _R_SPELLINGS.get(name, name)
-    known = _FUNCTIONS + _FUNCTIONS_OF_A_BASIS
+    known = _FUNCTIONS + _FUNCTIONS_OF_R + _FUNCTIONS_OF_A_BASIS
     if name in known + _CONTRASTS or keyword.iskeyword(name) or name.startswith(("np.", "contr.")):
         return name
     raise InputError(
-        f"{quoted(name)} in {option('moderators')} is neither a column nor one of the functions "
+        f"{quoted(name)} in {option} is neither a column nor one of the functions "
         f"{', '.join(known)}."
     )

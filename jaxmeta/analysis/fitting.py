@@ -11,12 +11,11 @@ from jaxmeta.analysis.diagnostics import vetted
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import check_alignment
-from jaxmeta.analysis.inputs.checks import checked
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.specification import keywords
 from jaxmeta.analysis.specification.base import Specification
-from jaxmeta.data import Studies, load_studies
+from jaxmeta.data import Studies
 from jaxmeta.data.notes import Topic
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Estimator
@@ -94,6 +93,7 @@ def fit_table(
     structure: str | Sequence[str] | None = None,
     covariance: Any = None,
     correlation: Mapping[str, pd.DataFrame] | None = None,
+    scale: str | Sequence[str] | None = None,
 ) -> Fit:
     """Fit a table with a row for each study: a DataFrame or a file.
 
@@ -108,6 +108,7 @@ def fit_table(
             such as OR, SMD, ZCOR or PLO. docs/effect-measures.md lists them all.
         from_medians: estimate missing means and SDs from medians with quartiles or ranges.
         moderators: the right side of a formula, or column names.
+        scale: the moderators of log τ², written in the same way: a location-scale model.
         label: the column that names the studies.
         where: the rows to use, such as {"Outcome": "Pain"}. A list allows any of its values.
         method, penalty, solver: as for `fit`.
@@ -131,8 +132,9 @@ def fit_table(
             "cluster must be a column's name. Add the labels to the table, or use fit."
         )
     asked = Asked(cluster, rho, random, structure, covariance, correlation)
-    studies = load_studies(
+    studies, spec = keywords.from_table(
         source,
+        asked,
         effect=effect,
         variance=variance,
         se=se,
@@ -147,14 +149,14 @@ def fit_table(
         moderators=moderators,
         label=label,
         where=where,
-        groups=asked.columns,
+        scale=scale,
         sheet=sheet,
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
         header_row=header_row,
     )
-    return _fitted(*keywords.specified(checked(studies), asked, None), estimator)
+    return _fitted(studies, spec, estimator)
 
 
 def _fitted(studies: Studies, spec: Specification, estimator: Estimator) -> Fit:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 from jaxmeta.analysis.fit import analysis_of
 from jaxmeta.analysis.fitting import fit_table
 from jaxmeta.analysis.inputs.options import Choices
-from jaxmeta.cli.matrix_files import correlation_files, matrix_keywords
+from jaxmeta.cli.matrix_files import matrix_files
+from jaxmeta.cli.model_flags import model_keywords
 from jaxmeta.cli.resources import check_outputs, load_function
-from jaxmeta.cli.table_flags import table_keywords, unwrapped
+from jaxmeta.cli.table_flags import table_keywords
 from jaxmeta.data import write_csv
 from jaxmeta.data.writing import write_atomically
 from jaxmeta.errors import InputError
@@ -19,16 +20,13 @@ from jaxmeta.report.results import Results, asked_for
 if TYPE_CHECKING:
     from jaxmeta.cli.plot_files import PlotFile
 
-MODEL_FLAGS = ("cluster", "rho", "random", "structure")
-
 
 def run(args: Namespace) -> int:
     wanted, plots = _wanted(args), _plots(args.plot)
     outputs = [args.csv, args.report, *(plot.path for plot in plots)]
-    tables = [args.file, args.covariance, *correlation_files(args).values()]
-    check_outputs(outputs, tables, [args.penalty])
+    check_outputs(outputs, [args.file, *matrix_files(args)], [args.penalty])
     penalty = load_function(args.penalty)
-    model = {name: unwrapped(getattr(args, name)) for name in MODEL_FLAGS} | matrix_keywords(args)
+    model = model_keywords(args)
     fit = fit_table(args.file, method=args.method, penalty=penalty, **model, **table_keywords(args))
     choices = Choices(args.level, args.statistic, args.alternative, args.draws, args.seed)
     results = Results(analysis_of(fit), choices, wanted)

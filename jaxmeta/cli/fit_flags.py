@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from jaxmeta.cli.model_flags import add_model_flags
 from jaxmeta.cli.table_flags import add_table_flags
 
 ESTIMATORS = "mpl (or reml), ml, median, boundary-avoiding, dl, pm, fe"
@@ -21,18 +22,7 @@ def add_result_flags(add: Any) -> None:
 def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="CSV, TSV or xlsx, a row for each study; - for standard input")
     add_table_flags(parser)
-    add = parser.add_argument_group("several effects from a study").add_argument
-    add("--cluster", metavar="COLUMN", help="each effect's study: a three-level model")
-    add("--rho", type=float, help="the correlation of sampling errors within a study")
-    add("--random", nargs="+", metavar="TERM", help="groupings: a/b, a b, or 'outcome | trial'")
-    add("--structure", nargs="+", metavar="NAME", help="of those outcomes: UN, CS or DIAG")
-    add("--covariance", metavar="FILE", help="the sampling covariance, a row for each in the table")
-    add(
-        "--correlation",
-        action="append",
-        metavar="GROUPING=FILE",
-        help="the known correlations of a grouping's levels, such as a phylogeny's",
-    )
+    add_model_flags(parser)
     add = parser.add_argument_group("inference").add_argument
     add("--method", default="mpl", help=f"the estimator: {ESTIMATORS}")
     add("--penalty", metavar="FILE.py:NAME", help="or a penalty of your own")

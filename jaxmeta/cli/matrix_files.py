@@ -24,6 +24,10 @@ def correlation_files(args: Namespace) -> dict[str, str]:
     return files
 
 
+def matrix_files(args: Namespace) -> list[str | None]:
+    return [args.covariance, *correlation_files(args).values()]
+
+
 def matrix_keywords(args: Namespace) -> dict[str, Any]:
     """`covariance` and `correlation`, as `fit_table` takes them."""
     correlation = {name: read_matrix(file, True) for name, file in correlation_files(args).items()}

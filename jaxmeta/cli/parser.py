@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from jaxmeta import __version__
 from jaxmeta.cli.fit_flags import add_fit_flags, add_result_flags
+from jaxmeta.cli.model_flags import add_model_flags
 from jaxmeta.cli.simulation_flags import add_reproduce_flags, add_simulate_flags
 from jaxmeta.cli.table_flags import add_table_flags
 
@@ -26,6 +27,7 @@ EXAMPLES = {
   jaxmeta reproduce --output paper""",
     "check": """\
   jaxmeta check
+  jaxmeta check recidivism.csv --cluster study
   jaxmeta check --penalty mine.py:penalty --adjusted-score mine.py:score""",
     "example": """\
   jaxmeta example bcg > bcg.csv
@@ -59,7 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("effects", "print a table with each study's effect and variance, as CSV", _effects),
         ("simulate", "run a simulation study", add_simulate_flags),
         ("reproduce", "reproduce the paper's case study, figures and tables", add_reproduce_flags),
-        ("check", "compare autodiff, closed forms and finite differences", _check),
+        ("check", "check a model's derivatives and its solver", _check),
         ("example", "print an example data set as CSV", _example),
     ):
         epilog = f"examples:\n{EXAMPLES[name]}"
@@ -76,11 +78,13 @@ def _effects(parser: argparse.ArgumentParser) -> None:
 def _check(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", help="a table of studies; by default a synthetic meta-regression")
+    add("--fit", metavar="FILE.py:NAME", help="or a function that returns a fit, of any model")
     add("--penalty", metavar="FILE.py:NAME", help="a penalty f(tau2, v, X); by default MPL")
     add("--adjusted-score", metavar="FILE.py:NAME", help="your derivation, s(theta, y, v, X)")
     add("--tolerance", type=float, default=1e-6, help="the largest relative error (1e-6)")
     add_result_flags(add)
     add_table_flags(parser)
+    add_model_flags(parser)
 
 
 def _example(parser: argparse.ArgumentParser) -> None:

@@ -10,12 +10,15 @@ import pandas as pd
 from jaxmeta.analysis import display
 from jaxmeta.analysis.fitting import fit_table
 from jaxmeta.analysis.summary import strict
+from jaxmeta.cli.matrix_files import matrix_files
+from jaxmeta.cli.model_flags import model_keywords
 from jaxmeta.cli.resources import check_outputs, cluster, load_function
 from jaxmeta.cli.table_flags import table_keywords
 from jaxmeta.data import write_csv
 from jaxmeta.data.writing import write_atomically
 from jaxmeta.errors import InputError
 from jaxmeta.simulation import simulate
+from jaxmeta.simulation.study import DEFAULT_METHODS
 
 PASSED_ON = (
     *("level", "null", "width", "tau2_coverage", "prediction_coverage", "draws", "seed"),
@@ -32,18 +35,21 @@ PLOTTED = ("bias", "coverage", "power")
 
 
 def run(args: Namespace) -> int:
-    names = [name for given in args.methods for name in given.split(",")]
+    names = [name for given in args.methods or [] for name in given.split(",")]
     check_outputs(
-        [args.csv, args.plot, args.parquet], [args.from_fit], [args.design, args.truth, *names]
+        [args.csv, args.plot, args.parquet],
+        [args.from_fit, *matrix_files(args)],
+        [args.design, args.truth, *names],
     )
     save_plot = _plot_saver(args.plot) if args.plot else None
+    given = table_keywords(args) | model_keywords(args)
     if args.from_fit:
-        design = fit_table(args.from_fit, method=args.method, **table_keywords(args))
-    elif given := table_keywords(args):
+        design = fit_table(args.from_fit, method=args.method, **given)
+    elif given:
         raise InputError(f"--{next(iter(given)).replace('_', '-')} applies only with --from-fit.")
     else:
         design = _name_or_function(args.design)
-    methods = list(map(_method, names))
+    methods = list(map(_method, names)) if args.methods else DEFAULT_METHODS
     term = int(args.term) if args.term and args.term.lstrip("-").isdecimal() else args.term
     with cluster(args.scheduler) as client:
         table = simulate(

@@ -4,13 +4,14 @@ import argparse
 from typing import Any
 
 from jaxmeta.cli.fit_flags import add_result_flags
+from jaxmeta.cli.model_flags import add_model_flags
 from jaxmeta.cli.table_flags import add_table_flags
 
 METHODS = (
     "plr, lr, wald, knapp-hartung, bartlett, skovgaard, double-resampling, calibrated, exact, "
     "robust, median-plr, boundary-avoiding-plr, reml, dl, pm, fe"
 )
-OWN_METHODS = "a FILE.py:NAME penalty; or ESTIMATOR+STATISTIC, as pm+knapp-hartung"
+OWN_METHODS = "a FILE.py:NAME penalty or method; or ESTIMATOR+STATISTIC, as pm+knapp-hartung"
 DESIGNS = "brockwell-gordon, smd, log-odds-moderate, log-odds-large, three-level"
 
 
@@ -35,7 +36,7 @@ def add_simulate_flags(parser: argparse.ArgumentParser) -> None:
     add("--k", nargs="+", type=int, help="numbers of studies")
     add("--heterogeneity", nargs="+", type=float, metavar="TAU2", help="between-study variances")
     add("--factor", action="append", metavar="NAME=A,B", help="a keyword of the design; repeatable")
-    add("--methods", nargs="+", default=["plr", "dl"], help=f"{METHODS}; {OWN_METHODS}")
+    add("--methods", nargs="+", help=f"{METHODS}; {OWN_METHODS}")
     add("--replicates", type=float, default=10_000, help="in each cell (10000)")
     add("--seed", type=int, default=0, help="(0)")
     add("--level", type=float, default=0.95, help="of the intervals (0.95)")
@@ -56,6 +57,7 @@ def add_simulate_flags(parser: argparse.ArgumentParser) -> None:
     add("--parquet", metavar="FILE", help="also write every replicate")
     add("--plot", metavar="FILE", help="also draw the bias, the coverage and any power")
     add_table_flags(parser)
+    add_model_flags(parser)
 
 
 def add_reproduce_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,6 +1,9 @@
 """Where to check. At the estimate itself, a score that is wrong by a factor is still zero."""
 
+from typing import Any
+
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxmeta.errors import InputError
@@ -33,9 +36,9 @@ def _near_regression(model: Normal, rng: np.random.Generator) -> list[Theta]:
     variance = np.mean((model.y - basis @ fit) ** 2) + np.median(model.v)
     offsets = np.sqrt(variance) * rng.normal(size=(len(TAU2_MULTIPLES), len(fit)))
 
-    def components(heterogeneity: float) -> Psi:
+    def components(heterogeneity: Any) -> Psi:
         space = plain_space(model)  # a mixture of its starts lies well inside it
-        x = rng.dirichlet(np.ones(len(space.starts))) @ space.starts
+        x: Any = rng.dirichlet(np.ones(len(space.starts))) @ space.starts
         return model.rescaled(model.placed(space, x)[2], heterogeneity)
 
     return [
@@ -80,7 +83,7 @@ def checked_theta(theta: ArrayLike, subject: Subject) -> Theta:
     raise InputError(f"{cure}, but it is {point.tolist()}.")
 
 
-def _reported_and_recovered(model: Model, theta: Theta) -> tuple[Theta, Theta]:
+def _reported_and_recovered(model: Model, theta: Array) -> tuple[Array, Array]:
     """The coordinates give θ back only if it is in the model, as a covariance matrix may not be."""
     (beta, psi), space = model.split(theta), plain_space(model)
     again = model.placed(space, model.located(space, beta, psi))[1:]
@@ -91,7 +94,7 @@ def rounding_error(model: Model, theta: Theta) -> float:
     """A bound on what float64 loses to collinear columns, large effects and an extreme θ."""
     if not isinstance(model, Normal):
         return 0.0
-    (beta, psi), y, v, X = model.split(theta), model.y, model.v, model.X
+    (beta, psi), y, v, X = run_on_host(model.split, theta), model.y, model.v, model.X
     total = run_on_host(model.heterogeneity, psi)
     tau2 = psi if total is None else total
     root_w = (v + tau2) ** -0.5

@@ -69,8 +69,8 @@ def answers(fit: Single) -> Iterator[Pair]:
         found[f"{solver.name} solver in a batch"] = run(_in_a_batch, model, estimator, light=True)
     values = [solution.value for solution in found.values()]
     if solver is not AUTODIFF:
-        general = replace(fit.bound.estimator, solver=AUTODIFF.name)  # type: ignore[call-arg]
-        values.append(fit.refit(general).solution.value)
+        given: Any = fit.bound.estimator
+        values.append(fit.refit(replace(given, solver=AUTODIFF.name)).solution.value)
     if np.isnan(values).all():
         return
     for name, solution in found.items():

@@ -38,7 +38,7 @@ class Folder:
     ) -> None:
         self.path, self.plan = Path(path), plan
         settings = identity.settings_of(plan)
-        fresh = {
+        fresh: dict[str, Any] = {
             "format": FORMAT,
             "versions": identity.versions(),
             "revisions": identity.revisions(plan),

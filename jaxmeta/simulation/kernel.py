@@ -113,7 +113,7 @@ def examine(
     """For each of the statistics. A fit that is not given is made here."""
     held = jax.tree.map(lambda *fits: jnp.stack(fits, axis=1), *restricted) if restricted else None
 
-    def replicate(model: Model, fit: Any, held: Any, key: Any) -> list[Findings]:
+    def replicate(model: Any, fit: Any, held: Any, key: Any) -> list[Findings]:
         if fit is None:
             fit = estimator(model, key) if isinstance(estimator, OwnMethod) else estimator(model)
         randomness = Randomness(key, wanted.draws)

@@ -33,7 +33,7 @@ def test_autodiff_meets_the_closed_forms_and_finds_a_wrong_derivation():
 
 
 def test_a_point_outside_the_model_is_refused():
-    with pytest.raises(jm.InputError, match="correlations off their limits"):
+    with pytest.raises(jm.InputError, match=r"-0.5 < cor\(outcome\) . study < 1"):
         jm.check_gradients(data.yi, data.vi, X, theta=[0, 0, 0.1, 0.2], **MODEL)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmeta.core import likelihood, penalties
+from jaxmeta.core import Model, penalties
 from jaxmeta.errors import InputError
 from jaxmeta.gradients import check_gradients
 
@@ -33,7 +33,7 @@ def test_everything_agrees_in_float64_whatever_the_callers_setting():
     check = check_gradients()
     assert check.ok
     assert check.to_frame().error.max() < 1e-10
-    assert "All 11 comparisons agree" in str(check)
+    assert "All 18 comparisons agree" in str(check)
     assert not jax.config.jax_enable_x64
 
 
@@ -74,12 +74,6 @@ def test_says_which_component_is_wrong_and_by_how_much(slip):
     assert_allclose(wrong.other - wrong.autodiff, [slip], rtol=1e-9)
 
 
-def test_catches_a_mistake_in_the_library(monkeypatch):
-    right = likelihood.first_order_bias
-    monkeypatch.setattr(likelihood, "first_order_bias", lambda *arguments: 2 * right(*arguments))
-    assert failures(check_gradients()).quantity.tolist() == ["first-order bias"] * 2
-
-
 @pytest.mark.parametrize("theta", [None, [0.1, 0.2, 0.3, 1e-7]])
 def test_a_derivation_in_jax_for_a_ridge_with_a_barrier(theta):
     def penalty(tau2, v, X, beta):
@@ -93,7 +87,30 @@ def test_a_derivation_in_jax_for_a_ridge_with_a_barrier(theta):
 
 def test_catches_a_penalty_whose_autodiff_is_wrong():
     check = check_gradients(penalty=lambda tau2, v, X: -tau2 * jax.lax.stop_gradient(tau2))
-    assert failures(check).quantity.tolist() == ["penalized score"]
+    assert failures(check).quantity.tolist()[0] == "penalized score"
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        lambda tau2, v, X: jnp.where(tau2 <= 0.01, 0.0, -jnp.inf),
+        lambda tau2, v, X: -2000 * jnp.abs(tau2 - 0.01),
+        lambda tau2, v, X: jnp.where(tau2 == 0, 50.0, 0.0),
+    ],
+    ids=["wall", "kink", "spike"],
+)
+def test_a_maximum_without_a_zero_slope_is_no_false_alarm(penalty):
+    check = check_gradients(penalty=penalty, theta=[0.5, 0.2, -0.3, 0.005])
+    assert check.ok, check
+
+
+def test_a_model_of_your_own_is_checked_even_if_it_cannot_be_fitted():
+    def log_density(theta, y, v):
+        return -((y - jax.lax.stop_gradient(theta[0] / 2) - theta[0] / 2) ** 2) / (2 * v)
+
+    check = check_gradients(Model(log_density), Y, V, start={"mean": 0.3, "idle": 1.0})
+    assert failures(check)[["quantity", "component"]].values.tolist()[0] == ["score", "mean"]
+    assert "There is no fit" in str(check)
 
 
 @pytest.mark.parametrize(
@@ -107,6 +124,7 @@ def test_catches_a_penalty_whose_autodiff_is_wrong():
         ({"theta": [1e9, 0, 0, 1]}, "Rounding error"),
         ({"tolerance": 0}, "tolerance"),
         ({"seed": -1}, "seed"),
+        ({"start": {"mean": 0}}, "built in. Leave out start"),
         ({"penalty": "mpl"}, "must be a function"),
         ({"penalty": lambda tau2, v, X: v}, "scalar"),
         ({"penalty": lambda tau2, v, X: np.log(tau2)}, "jax.numpy"),

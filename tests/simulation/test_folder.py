@@ -194,3 +194,13 @@ def test_a_foreign_folder_is_left_alone(tmp_path, name, content, message):
     with pytest.raises(jm.InputError, match=message):
         jm.simulate(**STUDY, output=tmp_path)
     assert [file.name for file in tmp_path.iterdir()] == [name]
+
+
+def test_a_penalty_is_known_by_its_results_wherever_it_has_changed(tmp_path):
+    def run(penalty):
+        return jm.simulate("brockwell-gordon", 5, 0.5, {"own": penalty}, 64, output=tmp_path)
+
+    first = run(lambda tau2, v, X: jnp.where(tau2 <= 0.25, 0.0, -jnp.inf))
+    assert run(lambda tau2, v, X: jnp.where(tau2 > 0.25, -jnp.inf, 0.0)).equals(first)
+    with pytest.raises(jm.InputError, match="penalty gives other values"):
+        run(lambda tau2, v, X: jnp.where(tau2 <= 0.26, 0.0, -jnp.inf))

@@ -8,10 +8,11 @@ import numpy as np
 from jaxmeta.analysis.dependence.asking import Asked, dependence_of
 from jaxmeta.analysis.dependence.labels import with_groups
 from jaxmeta.analysis.inputs.arrays import studies_from_arrays
+from jaxmeta.analysis.inputs.checks import checked
 from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.analysis.specification.independent import Independent
 from jaxmeta.analysis.specification.scale import ScaleRegression
-from jaxmeta.data import Studies
+from jaxmeta.data import Studies, load_studies
 from jaxmeta.data.messages import option
 from jaxmeta.errors import InputError
 
@@ -38,6 +39,15 @@ def from_arrays(
     return specified(
         *with_groups(studies, asked, groups), regression and regression.subset(studies.positions)
     )
+
+
+def from_table(source: Any, asked: Asked, **reading: Any) -> tuple[Studies, Specification]:
+    """`reading` has the keywords of `load_studies`."""
+    studies = checked(load_studies(source, groups=asked.columns, **reading))
+    if (design := studies.scale_design) is None:
+        return specified(studies, asked, None)
+    scale = ScaleRegression(design.X, design.terms, design.values, design.factors, design.encode)
+    return specified(studies, asked, scale)
 
 
 def for_batch(

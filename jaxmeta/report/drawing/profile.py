@@ -137,7 +137,7 @@ def _grid(curve: _Curve, term: str, is_tau2: bool) -> np.ndarray:
     if is_tau2:
         unit, lower, upper = curve.estimate + fit.model.v.min(), 0.0, np.inf
     else:
-        unit, lower, upper, _ = estimate_and_extent(fit, fit.positions(term)[0])[1]
+        unit, lower, upper, _ = map(float, estimate_and_extent(fit, fit.positions(term)[0])[1])
     reach = (1 + OVERSHOOT) * (np.array([curve.lower, curve.upper]) - curve.estimate) / unit
     start, end = np.arcsinh(np.where(np.isfinite(reach), reach, 100 * np.sign(reach)))
     grid = curve.estimate + unit * np.sinh(np.append(np.linspace(start, end, points), 0))

@@ -2,6 +2,7 @@
 
 import ast
 import sys
+from functools import reduce
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -73,9 +74,10 @@ def test_the_numerical_layers_are_pure_jax(layer):
 
 
 @pytest.mark.parametrize(
-    "module", [jm, jm.core, jm.core.penalties, jm.plots], ids=lambda m: m.__name__
+    "path", ["jaxmeta", "jaxmeta.core", "jaxmeta.core.penalties", "jaxmeta.plots"]
 )
-def test_every_public_name_exists_and_is_in_the_manual(module):
+def test_every_public_name_exists_and_is_in_the_manual(path):
+    module = reduce(getattr, path.split(".")[1:], jm)
     manual = (Path(__file__).parent.parent / "docs" / "interface.md").read_text()
     for name in module.__all__:
         assert getattr(module, name).__doc__

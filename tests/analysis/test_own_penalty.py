@@ -95,7 +95,7 @@ def test_a_changed_variable_is_read_again(compilations):
     for rate in (0.1, 0.4):
         compilations.clear()
         assert_allclose(jm.fit(y, v, X, penalty=penalty).tau2, shrunk(rate), rtol=1e-6)
-    assert compilations  # a plain Python number is part of the program
+    assert not compilations  # a plain Python number is an argument of the program too
 
 
 def test_a_fit_keeps_the_penalty_that_it_was_made_with():
@@ -144,6 +144,12 @@ def test_ridge_in_a_batch(compiled_batches):
     assert_allclose(batch.beta, expected, rtol=1e-6)
     expected = [oracle.ratio(row, v, X, {1: 0.0}, oracle.ml, ridge=5) for row in rows]
     assert_allclose(batch.test(1).statistic, expected, rtol=1e-8)
+
+
+def test_ridge_with_a_study_left_out():
+    found = jm.fit(y, v, X, penalty=ridge).leave_one_out(statistic="wald")
+    expected = oracle.maximise(y[1:], v[1:], X[1:], oracle.ml, ridge=5)
+    assert_allclose(found.estimate.iloc[:2], expected.beta, rtol=1e-6)
 
 
 def test_what_does_not_apply_to_a_ridge_says_so():
@@ -205,7 +211,7 @@ def test_a_penalty_that_cannot_be_traced_is_explained(penalty, message):
         (lambda tau2, v, X: -tau2 / v[0], K),
         (lambda tau2, v, X: -tau2 * (np.arange(K) / v).sum(), K),
         (lambda t, v, X: jnp.where(abs(t - 0.3) < 0.1, -jnp.log(v + t).sum(), -jnp.inf), K),
-        (ridge, K),
+        (ridge, 16),
     ],
     ids=[
         "ignores them",

@@ -64,7 +64,7 @@ def breakpoints_of(
     """Under `vmap`, work that the data sets share is done once."""
     if not has_own_scale(penalty):
         return no_breakpoints(v.dtype)
-    if prior_in(penalty) is not None:  # type: ignore[arg-type]
+    if prior_in(penalty) is not None:
         return tiled(partial(_of_prior, dtype=v.dtype))(penalty)
     return tiled(_of_entangled)(penalty, v, X, beta)
 

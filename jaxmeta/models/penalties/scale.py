@@ -9,7 +9,7 @@ counts as entangled, which costs time and no accuracy.
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ _PRODUCTS |= {"reduce_sum", "reduce_prod", "_diag", "diagonal", "trace"}
 _PRODUCTS |= {"det", "_det", "inv", "solve", "cholesky", "eigvalsh"}
 
 
-def has_own_scale(penalty: Penalty) -> bool:
+def has_own_scale(penalty: Penalty) -> TypeGuard[OwnPenalty]:
     """Whether it may have features, or a tail, that the variances say nothing about."""
     return isinstance(penalty, OwnPenalty) and _role_of(penalty) not in _SCALE_FREE
 

@@ -127,6 +127,18 @@ def test_a_penalty_on_the_vector_of_components():
     assert pickle.loads(pickle.dumps(fit)).test(1, 0.1).statistic == pytest.approx(ratio, abs=1e-6)
 
 
+def test_a_penalty_sees_only_the_rows_that_are_present():
+    def penalty(psi, v, X, mpl):
+        return mpl - psi.sum() * len(v) * v.mean()
+
+    kept = (data.study != 2).to_numpy()
+    rows = [data.yi, np.where(kept, data.yi, np.nan)]
+    batch = jm.fit_batch(rows, data.vi, X, penalty=penalty, cluster=data.study)
+    oracle, rate = dense.three_level(data[kept], X[kept]), data.vi[kept].sum()
+    _, psi = oracle.maximum(extra=lambda psi: -rate * psi.sum())
+    assert_allclose(batch.components[1], psi, rtol=1e-4)
+
+
 def test_a_ridge_on_the_coefficients():
     fit = jm.fit(
         data.yi, data.vi, X, penalty=lambda psi, v, X, beta: -2.5 * beta @ beta, cluster=data.study

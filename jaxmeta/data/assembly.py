@@ -31,13 +31,14 @@ def assemble(
     table: Table, effects: Effects, formulas: Sequence[Formula], groups: Sequence[str]
 ) -> Studies:
     """`formulas` has that of the mean, and perhaps that of log τ²."""
-    names, table.labels = table.labels, distinct_labels(table)
+    missing = {column: np.isnan(cells) for column, cells in effects.inputs.items()}
+    has_data = ~np.all(list(missing.values()), axis=0)
+    names, table.labels = table.labels, distinct_labels(table, has_data)
     values = {
         variable: moderator_values(table, variable.column, as_categories=variable.as_categories)
         for formula in formulas
         for variable in formula.variables.values()
     }
-    missing = {column: np.isnan(cells) for column, cells in effects.inputs.items()}
     missing |= {variable.column: own.isna().to_numpy() for variable, own in values.items()}
     kept, left_out = _complete_cases(table, missing)
     for row in np.flatnonzero(kept & ~np.isfinite(effects.y))[:1]:

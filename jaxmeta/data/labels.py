@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from jaxmeta.data.categories import texts
@@ -30,14 +31,15 @@ def study_labels(table: Table) -> list[str]:
     return [name or "" for name in names] if names else [str(i + 1) for i in range(len(table))]
 
 
-def distinct_labels(table: Table) -> list[str]:
-    """A row without a name has that of its study, if that was filled in from above."""
+def distinct_labels(table: Table, has_data: np.ndarray) -> list[str]:
+    """A row with data but no name has that of its study, if that was filled in from above."""
     names = table.labels
     if "" in names and (column := table.label or usual_names(table)[0]):
         filled = names_in(table, column)
         if table.label is None and column in table.origins:  # which has the study's year too
             studies = table.origins[column].iloc[table.positions]
             filled = [own and study for own, study in zip(filled, studies, strict=True)]
+        filled = [own if has else None for own, has in zip(filled, has_data, strict=True)]
         names = [name or own or "" for name, own in zip(names, filled, strict=True)]
     return number_repeats([name or table.row(row) for row, name in enumerate(names)])
 

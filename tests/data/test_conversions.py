@@ -163,3 +163,14 @@ MEDIANS = {"measure": "MN", "from_medians": True}
 def test_what_cannot_be_converted_is_explained(cells, options, message):
     with pytest.raises(InputError, match=message):
         load(cells, **options)
+
+
+def test_a_dash_is_a_minus_only_beside_a_plus():
+    def signs(*cells):
+        table = pd.DataFrame({"t": [2.0, 1.5], "n1": 20, "n2": 20, "sign": cells})
+        return list(np.sign(load_studies(table, measure="SMD").y))
+
+    assert signs("+", "-") == [1, -1]
+    assert signs("-1", "-") == [-1, 1]
+    with pytest.raises(InputError, match="may be a minus or a missing value"):
+        signs(None, "-")

@@ -415,5 +415,6 @@ def test_revman_web():
 def test_rows_of_a_study_that_is_named_once_have_its_label():
     text = "author,year,yi,vi\nA,2001,1,1\n,,2,1\nB,2002,3,1\nC,2003,4,1\n,,5,1"
     assert load(text).labels == ("A 2001 #1", "A 2001 #2", "B 2002", "C 2003 #1", "C 2003 #2")
+    assert load(f"{text}\n,,-,-").left_out[0].label == "Row 7"
     assert load(text, label="author").labels == ("A #1", "A #2", "B", "C #1", "C #2")
     assert load("study,yi,vi\nA,1,1\nA,1,1\n,2,1\nB,3,1\nB,3,1").labels[2] == "Row 4"

@@ -79,4 +79,8 @@ def _stated_signs(summary: Summary, used: np.ndarray) -> Column:
     cells = texts(summary.table, summary.columns["sign"])
     signs = np.array([_SIGNS.get(c.casefold(), rough_number(c)) if c else 0 for c in cells])
     summary.forbid(used & ~np.isin(signs, (-1, 0, 1)), "sign", "is not a sign. Write 1 or -1.")
+    if not (signs < 0).any():  # then a dash may be how the column says "negative"
+        is_dash = np.isin(summary.table.written(summary.columns["sign"]), list(_SIGNS))
+        problem = "may be a minus or a missing value. Write -1, or empty the cell."
+        summary.forbid(used & is_dash & (signs == 0), "sign", problem)
     return signs

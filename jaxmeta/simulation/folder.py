@@ -55,7 +55,7 @@ class Folder:
             self._check_settings(saved["settings"], settings)
             revised = identity.revised_since(saved.get("revisions", {}), plan)
             if saved.get("programs") != fresh["programs"]:
-                self._check_results(saved["settings"]["replicates"], revised)
+                self._check_results(saved, revised)
             if revised:
                 self._keep_apart(saved, fresh, " and ".join(revised), keeps)
             else:
@@ -97,9 +97,9 @@ class Folder:
         if changed := identity.differences(saved | longest, settings):
             raise self._refusal("; ".join(changed))
 
-    def _check_results(self, replicates: int, revised: list[str]) -> None:
+    def _check_results(self, manifest: dict[str, Any], revised: list[str]) -> None:
         """Compute each cell's first saved part again."""
-        plan, checked = replace(self.plan, replicates=replicates), set()
+        plan, checked = replace(self.plan, replicates=manifest["settings"]["replicates"]), set()
         worker = Worker(plan, None, self.part_size, keeps=False)
         for part in plan.parts(self.part_size):
             if part.cell not in checked and (saved := self.load(part)):
@@ -108,6 +108,9 @@ class Folder:
                     raise self._refusal(
                         f"for {listed(changed)}, the model, method or penalty gives other values"
                     )
+        # With nothing to compare, another process may still be at work on the first parts.
+        if not checked and manifest.get("programs") and manifest["versions"] == identity.versions():
+            raise self._refusal("the model, method or penalty gives other values")
 
     def _refusal(self, differences: str) -> InputError:
         return InputError(

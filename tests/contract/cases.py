@@ -46,7 +46,7 @@ class Case:
 
     def penalty(self, of_size):
         """`of_size(s)`, where s grows with the heterogeneity and depends on the studies at hand."""
-        positive = jnp.exp if self.scale else lambda psi: jnp.ravel(psi)[:1]
+        positive = jnp.exp if self.scale else jnp.square
         return lambda psi, v, X: of_size(positive(psi).sum() / jnp.mean(v))
 
     def first_study(self):

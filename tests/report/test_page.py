@@ -116,7 +116,9 @@ def test_subsets_are_shown_with_those_that_cannot_be_fitted(report):
 
 
 def test_a_method_that_was_not_asked_for_cannot_cost_the_page(pooled, report, monkeypatch):
-    monkeypatch.setattr("jaxmeta.analysis.comparison.DEFAULT_METHODS", ("double-resampling",))
+    monkeypatch.setattr(
+        "jaxmeta.analysis.specification.independent.COMPARED_METHODS", ("double-resampling",)
+    )
     options = {"level": 0.99999}  # more than the default draws can reach
     assert "not compared" in " ".join(report(pooled, compare=None, **options).texts)
     with pytest.raises(jm.InputError, match="draws"):

@@ -288,7 +288,9 @@ def test_methods_cuts_wide_limits_off_with_arrows_and_prints_them(ax):
 
 
 def test_methods_of_a_fit_picks_the_slope_at_the_level_asked(by_latitude, ax, monkeypatch):
-    monkeypatch.setattr("jaxmeta.analysis.comparison.DEFAULT_METHODS", ("dl",))  # to compile less
+    monkeypatch.setattr(
+        "jaxmeta.analysis.specification.independent.COMPARED_METHODS", ("dl",)
+    )  # to compile less
     jm.plots.methods(by_latitude, ax=ax, level=0.8)
     beta, cov = least_squares(design(BCG.ablat), by_latitude.tau2)
     expected = stats.norm.interval(0.8, beta[1], cov[1, 1] ** 0.5)

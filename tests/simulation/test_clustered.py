@@ -33,7 +33,7 @@ def test_the_three_level_design_has_its_covariance():
 def test_a_fit_is_drawn_with_its_components_scaled_together():
     data = dense.table()
     fit = jm.fit_table(data, cluster="study")
-    y, _, _ = sample(fit, None, 2 * fit.tau2)
+    (y,) = sample(fit, None, 2 * fit.tau2)
     assert_allclose(
         np.cov(y.T), dense.three_level(data).sigma(2 * fit.components), atol=0.06 * fit.tau2 + 0.01
     )

@@ -186,7 +186,7 @@ def test_a_damaged_part_is_computed_again(tmp_path):
     [
         ("thesis.tex", "", "not empty"),
         ("simulation.json", "{", "damaged"),
-        ("simulation.json", json.dumps({"format": 3}), "Upgrade"),
+        ("simulation.json", json.dumps({"format": 4}), "Upgrade"),
     ],
 )
 def test_a_foreign_folder_is_left_alone(tmp_path, name, content, message):

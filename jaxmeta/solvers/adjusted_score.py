@@ -37,6 +37,9 @@ class Terms(NamedTuple):
 class _Point(NamedTuple):
     theta: Float[Array, " d"]
     terms: Terms
+    # These leave out a parameter that is held at its bound.
+    residual: Float[Array, " d"]  # s + A
+    information: Float[Array, "d d"]
     jacobian: Float[Array, "d d"]
     variances: Float[Array, " d"]
     distance: Float[Array, ""]  # to the root, in standard errors: √{(s + A)ᵀF⁻¹(s + A)}
@@ -64,10 +67,9 @@ def _point_at(terms_at: Callable[[Array], Terms], theta: Float[Array, " d"], box
     both, identity = free[:, None] & free, jnp.eye(len(theta), dtype=theta.dtype)
     information = jnp.where(both, terms.information, identity)
     jacobian = jnp.where(both, jacobian, -identity)
-    terms = Terms(terms.loglik, free * terms.score, free * terms.adjustment, information)
-    covariance, residual = inverse(terms.information), terms.score + terms.adjustment
+    covariance, residual = inverse(information), jnp.where(free, residual, 0.0)
     distance = jnp.sqrt(residual @ covariance @ residual)
-    return _Point(theta, terms, jacobian, jnp.diag(covariance), distance)
+    return _Point(theta, terms, residual, information, jacobian, jnp.diag(covariance), distance)
 
 
 def _gains(before: Terms, after: Terms, step: Float[Array, " d"], short: Array) -> Bool[Array, ""]:
@@ -97,10 +99,10 @@ def find_adjusted_root(
 
     def advance(state: _State) -> _State:
         here, first = state.point, state.steps < 0
-        information = here.terms.information
+        information = here.information
         damped = information * (here.distance / state.radius) - here.jacobian
         inverted, pivots = inverse_and_pivots(damped)
-        step = jnp.where(first, 0.0, inverted @ (here.terms.score + here.terms.adjustment))
+        step = jnp.where(first, 0.0, inverted @ here.residual)
         there = _point_at(terms_at, jnp.clip(here.theta + step, *box), box)
         step = there.theta - here.theta
 
@@ -125,7 +127,8 @@ def find_adjusted_root(
     # The first pass only evaluates the start, so that the model is compiled once, not twice.
     vector, scalar = jnp.zeros_like(start), jnp.zeros((), start.dtype)
     matrix, no = jnp.outer(vector, vector), jnp.array(False)
-    blank = _Point(start, Terms(scalar, vector, vector, matrix), matrix, vector, scalar)
+    no_terms = Terms(scalar, vector, vector, matrix)
+    blank = _Point(start, no_terms, vector, matrix, matrix, vector, scalar)
     end = jax.lax.while_loop(
         lambda state: ~state.stopped & (state.steps < max_steps),
         advance,

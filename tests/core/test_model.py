@@ -12,6 +12,7 @@ from scipy import optimize, special
 from jaxmeta.core.model import Model
 from jaxmeta.errors import AnalysisWarning, InputError
 from jaxmeta.numerics.quadrature import finite_support, gauss_hermite
+from jaxmeta.solvers.adjusted_score import Terms, find_adjusted_root
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -86,6 +87,15 @@ def test_maximum_likelihood_converges_only_where_it_is_finite():
     fit = solve(MIXED, TRIALS, DOSES)
     assert fit.converged
     assert_allclose(fit.theta, logit_root(MIXED, firth=False), rtol=1e-9)
+
+
+def test_a_root_just_past_a_bound_stops_at_the_bound():
+    def terms_at(theta):
+        return Terms(-jnp.sum((theta - 1) ** 2) / 2, 1 - theta, jnp.full(1, -1.01), jnp.eye(1))
+
+    root, (converged, _) = find_adjusted_root(terms_at, jnp.ones(1), 100, (0.0, jnp.inf))
+    assert converged
+    assert root == 0
 
 
 def test_failures_are_flagged():

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxmeta.analysis.fit import Fit
     from jaxmeta.analysis.fitting import fit, fit_table
     from jaxmeta.analysis.model_fit import ModelBatchFit, ModelFit, fit_model, fit_model_batch
-    from jaxmeta.data import example
+    from jaxmeta.data import effect_sizes, example
     from jaxmeta.gradients import check_gradients
     from jaxmeta.report import plots, write_report
     from jaxmeta.simulation import simulate, simulated_data
@@ -32,6 +32,7 @@ __all__ = [
     "ModelFit",
     "check_gradients",
     "core",
+    "effect_sizes",
     "example",
     "fit",
     "fit_batch",
@@ -52,6 +53,7 @@ _HOMES = {
     "ModelBatchFit": "analysis.model_fit",
     "ModelFit": "analysis.model_fit",
     "check_gradients": "gradients",
+    "effect_sizes": "data",
     "example": "data",
     "fit": "analysis.fitting",
     "fit_batch": "analysis.batch",

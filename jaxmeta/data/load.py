@@ -8,7 +8,8 @@ import numpy as np
 from jaxmeta.data.assembly import assemble
 from jaxmeta.data.design.formula import Formula, Moderators, parse_moderators
 from jaxmeta.data.effects.assignment import Columns, assign_roles, parse_columns
-from jaxmeta.data.effects.measures import computed_effects, find_measure
+from jaxmeta.data.effects.computed import computed_effects
+from jaxmeta.data.effects.measures import find_measure
 from jaxmeta.data.effects.reported import reported_effects
 from jaxmeta.data.effects.reported_columns import USUAL_NAMES, reported_columns
 from jaxmeta.data.effects.result import Effects
@@ -18,6 +19,7 @@ from jaxmeta.data.limits import check_model_size
 from jaxmeta.data.messages import option
 from jaxmeta.data.reading import Source, read_table
 from jaxmeta.data.rows import pooled, repeats, revman
+from jaxmeta.data.rows.origins import study_origins
 from jaxmeta.data.rows.selection import Where, parse_where, select_rows
 from jaxmeta.data.studies import Studies
 from jaxmeta.data.table import Table
@@ -37,7 +39,9 @@ def load_studies(
     logged: bool = False,
     measure: str | None = None,
     columns: Columns = None,
+    from_medians: bool = False,
     moderators: Moderators = None,
+    scale: Moderators = None,
     label: str | None = None,
     where: Where = None,
     groups: Sequence[str] = (),
@@ -46,12 +50,13 @@ def load_studies(
     delimiter: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
+    one_analysis: bool = True,
 ) -> Studies:
     """Read a table with a row for each study.
 
     Args:
-        source: a DataFrame, a path, "-" for standard input, or an open file. Files are delimited
-            text, xlsx, xls, ods, Stata, SPSS or Parquet.
+        source: a pandas, polars or Arrow table, a path, "-" for standard input, or an open file.
+            Files are delimited text, xlsx, xls, ods, Stata, SPSS or Parquet, perhaps compressed.
         effect: the column of effects; `yi` and `TE` are found unasked.
         variance, se, lower, upper: the columns of their variance, standard error or confidence
             limits; `vi`, `sei` and `seTE` are found unasked.
@@ -60,13 +65,16 @@ def load_studies(
         logged: they are logs of ratios already.
         measure: compute the effects from raw summaries instead, such as OR or SMD.
         columns: the summaries' columns, by role or listed in the roles' order.
+        from_medians: estimate missing means and SDs from medians with quartiles or ranges.
         moderators: the right side of a formula, a column's name, or a list of those.
+        scale: the moderators of log τ², written in the same way.
         label: the column that names the studies.
         where: the value, or the list of values, that a row must have in each of some columns.
         groups: columns that group the rows, such as the study that each effect came from.
         sheet: a workbook's sheet, by name or counted from 1.
         encoding, delimiter, decimal, header_row: how the file is written, where it cannot be
             told from the content. Rows count from 1.
+        one_analysis: refuse a table that holds several, since its rows are to be pooled.
 
     Raises:
         InputError: with the cause, the place in the table and the option that settles it.
@@ -75,8 +83,14 @@ def load_studies(
     reported = {role: name for role, name in options.items() if name is not None}
     summaries = parse_columns(columns)
     _check_options(reported, ratio, logged, measure, bool(summaries))
-    chosen = None if measure is None else find_measure(measure)
+    if from_medians and measure is None:
+        raise InputError(f"{option('from_medians')} needs {option('measure')}, such as MD or SMD.")
+    chosen = None if measure is None else find_measure(measure, from_medians)
     conditions = parse_where(where)
+    written = {"moderators": moderators} | ({} if scale is None else {"scale": scale})
+
+    def formulas(table: Table) -> list[Formula]:
+        return [parse_moderators(own, table.spellings, option(key)) for key, own in written.items()]
 
     def choose_columns(table: Table) -> dict[str, str]:
         if chosen:
@@ -85,7 +99,7 @@ def load_studies(
 
     def check_columns(table: Table) -> None:
         choose_columns(table)
-        parse_moderators(moderators, table.spellings)
+        formulas(table)
         for name in (*conditions, *groups):
             table.find(name)
 
@@ -109,8 +123,19 @@ def load_studies(
     if not conditions:
         check_model_size(len(table), 1)
     table.label = None if label is None else table.find(label)
-    table.labels = study_labels(table)
-    formula = _keep_one_analysis(table, conditions, moderators, groups, bool(chosen))
+    table.labels, table.origins = study_labels(table), study_origins(table)
+    # Other rows are set aside before any cell is judged. RevMan's headings can be moderators.
+    stand_ins = revman.unfold_headings(table)
+    repeats.fill_named_once(table, groups)
+    select_rows(table, conditions, stand_ins)
+    pooled.drop_named_totals(table, bool(chosen))
+    parsed = formulas(table)
+    for text in chain.from_iterable(formula.notes for formula in parsed):
+        table.note(text)
+    if one_analysis:
+        modelled = (own.column for formula in parsed for own in formula.variables.values())
+        in_use = {*modelled, *map(table.find, [*groups, *conditions])}
+        _keep_one_analysis(table, in_use, bool(groups))
     check_model_size(len(table), 1)
     roles = choose_columns(table)
     if revman.analysis_columns(table):
@@ -119,32 +144,15 @@ def load_studies(
         effects = compute(table, roles)
         while pooled.drop_sums(table, effects):  # a total shows once its subtotals are gone
             effects = compute(table, roles)
-    return assemble(table, effects, formula, groups)
+    return assemble(table, effects, parsed, groups)
 
 
-def _keep_one_analysis(
-    table: Table,
-    conditions: dict[str, list[object]],
-    moderators: Moderators,
-    groups: Sequence[str],
-    has_counts: bool,
-) -> Formula:
-    """Set the other rows aside before any cell is judged. RevMan's headings can be moderators."""
-    stand_ins = revman.unfold_headings(table)
-    repeats.fill_merged_analyses(table)
-    select_rows(table, conditions, stand_ins)
-    pooled.drop_named_totals(table, has_counts)
-    formula = parse_moderators(moderators, table.spellings)
-    for text in formula.notes:
-        table.note(text)
-    modelled = {*map(table.find, groups), *(v.column for v in formula.variables.values())}
-    in_use = modelled | set(map(table.find, conditions))
+def _keep_one_analysis(table: Table, in_use: set[str], is_grouped: bool) -> None:
     if exported := revman.analysis_columns(table):
         repeats.refuse_several_exported(table, exported, in_use)
         revman.drop_second_entries(table, in_use)
-    elif not groups:
+    elif not is_grouped:
         repeats.check_one_analysis(table, in_use)
-    return formula
 
 
 def _check_options(

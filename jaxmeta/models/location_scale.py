@@ -7,7 +7,6 @@ more than their sampling errors explain, their log τ² tends to −∞ and so d
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float
 
@@ -21,8 +20,9 @@ from jaxmeta.numerics.least_squares import Basis, orthogonalise
 from jaxmeta.numerics.sampling import spread_points
 
 STARTS = 12
-# In log τᵢ²: how far a start may lean along a column of Z, and where α has no limit.
-LEAN, FARTHEST = 6.0, 60.0
+# In log τᵢ²: how far the usual starts and the steep ones lean along a column of Z, and where α has
+# no limit.
+LEAN, STEEP, FARTHEST = 6.0, 40.0, 60.0
 # A τᵢ² below this share of vᵢ is on its way to 0.
 NEGLIGIBLE = 1e-7
 # The weight that leaves such a study out of a regression on Z, without a loss of rank.
@@ -86,10 +86,14 @@ class LocationScale(Normal):
         columns = columns / xp.abs(self.present[:, None] * columns).max(axis=0)
         points = spread_points(STARTS, self.d)
         leanings = LEAN * (points[:, 1:] - points[:, :1]) @ columns.T
-        targets = low + (high - low) * points[:, :1] + leanings - self.Z @ xp.nan_to_num(held)
+        # The supremum may leave heterogeneity only to the studies at one end of a column.
+        ends = xp.concatenate([columns.T, -columns.T])
+        ends = ends - xp.where(self.present, ends, -xp.inf).max(axis=1, keepdims=True)
+        spread = low + (high - low) * points[:, :1] + leanings
+        targets = xp.concatenate([spread, high + STEEP * ends]) - self.Z @ xp.nan_to_num(held)
         free = self._basis(xp.where(xp.isnan(held), self.Z, 0.0))
         starts = for_each(lambda target: free.project(target)[0], targets.astype(low.dtype))
-        infinite = np.full(self.d, np.inf)
+        infinite = xp.full(self.d, xp.inf)
         space = Space(-infinite, infinite, starts, self._steps(), xp.ones(self.d))
         return [self.with_coefficients(holding(space, held))]
 

@@ -36,7 +36,9 @@ class _Declared(NamedTuple):
     space: Space
     basis: Float[Array, "p p"]
 
-    confirms = True  # type: ignore[misc]
+    @property
+    def confirms(self) -> bool:
+        return True
 
     def parameters(self, x: Theta) -> tuple[Model, Beta, Psi]:
         p = self.model.p
@@ -103,7 +105,8 @@ def search(model: Model, penalty: Penalty, restriction: Restriction) -> Maxima:
     of_coefficients = xp.where(xp.arange(len(values)) < model.p, values, xp.nan)
 
     def within(space: Space) -> Maxima:
-        space = Space(*(field[..., places] for field in space[:5]), space.coordinates)
+        reordered = [field[..., places] for field in space[:5]]
+        space = Space._make([*reordered, space.coordinates])
         is_allowed = ~((of_coefficients < space.lower) | (of_coefficients > space.upper)).any()
         objective = _Declared(model, penalty, holding(space, of_coefficients), basis)
         starts = xp.where(model.can_be_fitted() & is_allowed, objective.space.starts, xp.nan)

@@ -31,7 +31,7 @@ close = 0.3 + 0.2 * x + 0.05 * y
 SECOND_CLOSE, FIRST_CLOSE = np.where(group, close, y), np.where(group, y, close)
 
 
-def restricted(alpha, kept=slice(None)):
+def restricted(alpha, kept=slice(None), y=y):
     """The penalized likelihood with β profiled out."""
     effects, design, w = y[kept], X[kept], 1 / (v + np.exp(Z @ alpha))[kept]
     information = design.T * w @ design
@@ -105,6 +105,19 @@ def test_a_group_without_heterogeneity_is_a_boundary():
     assert "on a boundary" in str(fit.summary())
     with pytest.raises(jm.InputError, match="boundary has no standard error"):
         fit.test("scale: z1", statistic="wald")
+
+
+def test_heterogeneity_can_belong_to_the_study_at_one_end():
+    rng = np.random.default_rng(1)
+    tau2 = rng.choice([0, 0.02, 0.2], (300, 1)) * np.exp(x / 2)
+    effects = (np.sqrt(v + tau2) * rng.normal(size=(300, 24)))[274]
+
+    def with_one_variance(at):
+        return restricted([at[0] + 400 * x.min(), 0, -400], y=effects)
+
+    fit = jm.fit(effects, v, X, scale=X)
+    assert_array_equal(fit.components, [-np.inf, -np.inf])
+    assert_allclose(fit.objective, highest(with_one_variance, [-2.0])[1], atol=1e-8)
 
 
 def test_without_any_heterogeneity_the_groups_cannot_be_compared():

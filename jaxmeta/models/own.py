@@ -104,6 +104,10 @@ class OwnModel(Model):
     def present(self) -> Bool[Array, " K"]:
         return xp.ones(len(self.y), bool) if self.kept is None else self.kept
 
+    def can_be_fitted(self) -> Bool[Array, ""]:
+        """A NaN at the user's start is a fault, which another start must not hide."""
+        return self.present.any() & ~xp.isnan(self.log_densities(self.start).sum())
+
     def without_nan(self) -> Self:
         """An absent study repeats the first complete one, so that its derivatives are finite."""
         gaps = [xp.isnan(array).reshape(len(array), -1) for array in (self.y, *self.covariates)]

@@ -97,10 +97,9 @@ def check_subject(
     rows = [worst(pairs, names, tolerance) for pairs in quantities]
     if adjusted_score is not None:
         scores = np.array([pair.autodiff for pair in quantities[0]])
-        data = jax.tree.leaves([getattr(model, name) for name in model.columns])
         with jax.enable_x64(True):
             own_rows, hints = compare_derivation(
-                adjusted_score, quantities[-1], points, scores, data, names, tolerance
+                adjusted_score, quantities[-1], points, scores, model.data, names, tolerance
             )
         rows, notes = rows + own_rows, hints + notes
 

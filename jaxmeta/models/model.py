@@ -168,6 +168,11 @@ class Model(ABC):
         """The number of components."""
         return int(np.prod(self.psi_shape, dtype=int))
 
+    @property
+    def data(self) -> list[Any]:
+        """The arrays that have a row for each study."""
+        return jax.tree.leaves([getattr(self, name) for name in self.columns])
+
     def split(self, theta: Theta) -> tuple[Beta, Psi]:
         return theta[: self.p], theta[self.p :].reshape(self.psi_shape)
 

@@ -170,7 +170,7 @@ def _groups(rows: Rows, bound: Bound) -> list[_Group]:
     if not bound.estimator.own:
         return [_Group(None, k, size)]
     chunks = _slices(count, policy.chunk_rows(k, p))
-    counts = np.concatenate([rows.present(chunk).sum(axis=1) for chunk in chunks])
+    counts = np.concatenate([rows.counts(chunk) for chunk in chunks])
     # A row with too few studies fails in any group, so it needs none of its own.
     sizes = np.unique(counts[counts > p]).tolist() or [k]
     if bound.allows_absent(sizes, size):

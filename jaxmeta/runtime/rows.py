@@ -57,6 +57,17 @@ class Rows(Generic[AnyModel]):
         gaps = [np.isnan(array).any(axis=tuple(range(2, array.ndim))) for array in arrays]
         return ~sum(gaps[1:], gaps[0])
 
+    def counts(self, index: Index) -> Int[np.ndarray, " n"]:
+        """Of the studies that are present. A sum shows quickly that all of them are."""
+        columns = self.take(index)
+        with np.errstate(all="ignore"):
+            total = sum(np.sum(array) for array in (*columns.values(), *self.model.data))
+        return (
+            self.present(index).sum(axis=1)
+            if np.isnan(total)
+            else np.full(len(columns["y"]), self.k)
+        )
+
     def checksum(self) -> Any:
         """Changes if the arrays do."""
         arrays = self.varying.values()

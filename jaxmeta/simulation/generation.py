@@ -96,9 +96,7 @@ class Source:
 
 def with_shared(design: Design, drawn: tuple[np.ndarray, ...]) -> list[np.ndarray]:
     """Some replicates' drawn arrays, and then those that a fit's replicates share."""
-    if (model := design.fitted) is None:
-        return list(drawn)
-    shared = jax.tree.leaves([getattr(model, name) for name in model.columns[1:]])
+    shared = [] if design.fitted is None else design.fitted.data[1:]
     return [*drawn, *(np.broadcast_to(array, (len(drawn[0]), *array.shape)) for array in shared)]
 
 

@@ -141,6 +141,8 @@ def _findings(
     kind: Any = type(model) if len(question.contrast.basis) == model.p else Model
     forms: Any = [STATISTICS[name].form_for(kind) for name in wanted.statistics]
     tests = [form(question) for form in forms]
+    row = question.contrast.rows[0]  # as sums, since small products do not vectorise
+    estimate, se = jnp.sum(row * fit.beta), jnp.sqrt(jnp.sum(row[:, None] * fit.cov * row))
     variance = fit.tau2 if chunk.component is None else fit.psi[chunk.component]
     df = model.present.sum(dtype=variance.dtype) - model.p
 
@@ -162,7 +164,7 @@ def _findings(
         failure = jnp.int32(0)
         for code, fault in reversed(list(enumerate([*faults, untested], 1))):
             failure = jnp.where(fault, code, failure)
-        numbers = question.estimate[0], test.inflation * question.se[0], variance, pvalues, df
+        numbers = estimate, test.inflation * se, variance, pvalues, df
         findings.append(Findings(failure, *numbers, limits[0], limits[1], covered))
     return findings
 

@@ -16,6 +16,7 @@ SECTIONS = {
     "metafor": peers.metafor,
     "intervals": batches.intervals,
     "penalty": batches.own_penalty,
+    "sweep": batches.sweep,
     "scaling": batches.scaling,
     "simulation": batches.simulation,
     "first": processes.first_analysis,

@@ -1,7 +1,9 @@
 """Throughput, warm, with NumPy arrays in and out."""
 
+import os
 from collections.abc import Iterator
 from functools import partial
+from unittest.mock import patch
 
 import jax.numpy as jnp
 import numpy as np
@@ -108,3 +110,32 @@ def simulation() -> Iterator[Row]:
         f"{table.failures.sum()} failures"
     )
     yield Row("six methods, K = 10, generation included", result, "≥ 12×", ratio.median >= 12)
+
+
+def sweep() -> Iterator[Row]:
+    """Three ways to write a hyperparameter. The first value compiles, with no cache to help."""
+    y, v, _ = (array[0] for array in brockwell_gordon(1, 24))
+    mpl, half_normal = jm.core.penalties.mpl, jm.core.penalties.half_normal
+
+    def exponential(psi: Array, v: Array, X: Array, rate: float) -> Array:
+        return -rate * psi.sum()
+
+    cases = {
+        "MPL and a prior": lambda s: {
+            "penalty": lambda t, v, X: mpl(t, v, X) + half_normal(s)(t, v, X)
+        },
+        "a closure": lambda s: {"penalty": lambda t, v, X: -t / s},
+        "a partial, three-level": lambda s: {
+            "penalty": partial(exponential, rate=s),
+            "cluster": np.arange(24) // 3,
+        },
+    }
+    with patch.dict(os.environ, JAXMETA_CACHE=""):
+        for name, options in cases.items():
+            first, *later = (
+                once(partial(jm.fit, y, v, **options(s)))[0] for s in (0.5, 0.2, 0.3, 0.7)
+            )
+            share = max(later) / first
+            yield Row(
+                name, f"a further value takes {share:.3f} of the first", "< 0.15", share < 0.15
+            )

@@ -9,6 +9,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxmeta import source_files  # noqa: F401 (before any of those files can be loaded)
 from jaxmeta.errors import AnalysisWarning, InputError
 
 if TYPE_CHECKING:

@@ -28,6 +28,7 @@ from jaxmeta.inference.estimators import Moments
 from jaxmeta.models.penalties.signature import PenaltyFunction
 from jaxmeta.runtime.binding import Bound
 from jaxmeta.runtime.many import Many
+from jaxmeta.runtime.policy import MAX_CHUNK
 
 # If no row converged, this many are searched for sound data on which to examine the penalty.
 MAX_ROWS_EXAMINED = 100
@@ -104,6 +105,7 @@ def fit_batch(
     correlation: Mapping[str, pd.DataFrame] | None = None,
     groups: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
     scale: ArrayLike | None = None,
+    chunk_size: int | None = None,
 ) -> BatchFit:
     """Fit each row of y as its own meta-analysis; the options are those of `fit`.
 
@@ -112,6 +114,7 @@ def fit_batch(
     arrays are read a chunk at a time and not copied, so they may be memory-mapped. A DataFrame's
     labels name the rows and the studies. With method="fe" a row needs only p studies. A model
     of dependence, such as `cluster` with its K labels, holds for every row, as does `scale`.
+    `chunk_size` is the number of rows that a device takes at a time; it changes no result.
 
     >>> fit_batch([[-2, 0, 2], [1, 1, float("nan")]], [1, 1, 1]).tau2.round(6)
     array([3., 0.])
@@ -129,7 +132,10 @@ def fit_batch(
     for note in columns.notes:
         warn(note.text)
     rows = rows_of(spec, arrays if covariance is None else arrays | {"v": columns.v})
-    record = Fitted(Many(rows, Bound(estimator, rows.model.signature(), rows.k)), spec, terms, {})
+    if chunk_size is not None:
+        chunk_size = options.whole_number("chunk_size", chunk_size, 1, MAX_CHUNK)
+    bound = Bound(estimator, rows.model.signature(), rows.k)
+    record = Fitted(Many(rows, bound, None, chunk_size), spec, terms, {})
     batch = BatchFit(record, *(y.axes if isinstance(y, pd.DataFrame) else ()))
     if estimator.own:
         _check_penalty_on_one_row(record)

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxmeta.analysis.applicable import check_estimator, form_of
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.options import Terms
+from jaxmeta.analysis.inputs.own_penalty import step_through
 from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.data import Scale, Studies
 from jaxmeta.data.table import number_repeats
@@ -225,6 +227,8 @@ def standard_errors(solution: Solution) -> np.ndarray:
 
 def succeeded(runner: Single, spec: Specification) -> Single:
     converged = runner.solution.converged
+    if runner.traced.own and jax.config.values["jax_disable_jit"]:
+        step_through(runner.model, runner.bound.estimator.penalty, runner.solution)
     spec.check_penalty(runner.padded, runner.traced, failed=not converged)
     if not converged:
         raise InputError(spec.why_no_maximum(runner.padded, runner.traced))

@@ -56,7 +56,7 @@ class Multilevel(Normal):
         return self.structure.largest_block
 
     def signature(self) -> Signature:
-        return super().signature()._replace(may_see_absent=True)
+        return super().signature()._replace(may_see_absent=True, patterns=self.structure.patterns)
 
     def heterogeneity(self, psi: Psi) -> Scalar:
         return self.structure.true_variances(psi, self.present).sum()

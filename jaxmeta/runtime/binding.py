@@ -16,6 +16,7 @@ from jaxmeta.models.penalties.own import OwnPenalty, as_penalty
 from jaxmeta.models.penalties.signature import Signature
 from jaxmeta.runtime.compiling import run, settings
 from jaxmeta.runtime.policy import padded_size
+from jaxmeta.tracing.programs import Frozen
 
 # Whether each penalty that has been tried ignores absent studies, by its program.
 _verdicts: dict[str, bool] = {}
@@ -31,6 +32,8 @@ class Bound:
 
     def at(self, k: int) -> Any:
         """The estimator for exactly k studies, with the values that it had when it was bound."""
+        if self.k in self._traced and _calls_back(self._traced[self.k]):
+            self._check(self._traced[self.k])  # what a callback reads cannot be kept as it was
         if k not in self._traced:
             self.check_unchanged()
             try:
@@ -55,6 +58,8 @@ class Bound:
         """
         if not self.estimator.own or set(counts) == {size}:
             return True
+        if _calls_back(self.at(self.k)):
+            return False
         if not fresh:
             self.check_unchanged()
         try:
@@ -78,7 +83,10 @@ class Bound:
         return _verdicts[digest]
 
     def check_unchanged(self) -> None:
-        if self._digest != _digest(traced_for(self.estimator, self.signature, self.k)):
+        self._check(traced_for(self.estimator, self.signature, self.k))
+
+    def _check(self, traced: Any) -> None:
+        if self._digest != _digest(traced):
             raise InputError(
                 "A value that the penalty reads has changed since the fit. Fit again, or bind the "
                 "value with functools.partial."
@@ -109,8 +117,23 @@ def traced_for(estimator: Estimator, signature: Signature, k: int, dtype: Any = 
     return replace(estimator, penalty=replace(penalty, function=penalty.function.snapshot()))
 
 
+def _calls_back(traced: Any) -> bool:
+    return traced.own and traced.penalty.function.program.token is not None
+
+
 def _digest(traced: Any) -> str:
-    return traced.penalty.function.digest() if traced.own else ""
+    """A callback is known only by its values."""
+    if not traced.own:
+        return ""
+    function = traced.penalty.function
+    values = run(_tried, function, light=True).tobytes().hex() if _calls_back(traced) else ""
+    return function.digest() + values
+
+
+def _tried(function: Frozen) -> Float[Array, " n"]:
+    rng = np.random.default_rng(0)
+    first, *others = (rng.uniform(0.1, 1, a.shape).astype(a.dtype) for a in function.input_shapes)
+    return jax.lax.map(lambda size: function(size * first, *others), 2.0 ** jnp.arange(-30, 12))
 
 
 def _samples(few: int, many: int, p: int) -> tuple[np.ndarray, ...]:

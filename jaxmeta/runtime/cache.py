@@ -20,6 +20,7 @@ import jax
 import jaxlib
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from jaxmeta import source_files
 from jaxmeta.runtime.policy import devices
 
 MAX_BYTES = 256 * 2**20
@@ -27,11 +28,11 @@ MAX_BYTES = 256 * 2**20
 
 def recalled(key: str, build: Callable[[], Any]) -> Any:
     """The executable that was saved under this key, or a new one, which is then saved."""
-    folder = _folder()
-    if folder is None:
+    folder, environment = _folder(), _environment()
+    if folder is None or not _is_as_imported():
         return build()
     device = devices()[0]
-    name = f"{_environment()} {device!r} {device.device_kind} {key}"
+    name = f"{environment} {device!r} {device.device_kind} {device.client.platform_version} {key}"
     file = folder / hashlib.sha256(name.encode()).hexdigest()
     with suppress(Exception):  # whatever is wrong with the file, compiling again mends it
         code, inputs, outputs = pickle.loads(zlib.decompress(file.read_bytes()))  # checks a sum
@@ -41,10 +42,17 @@ def recalled(key: str, build: Callable[[], Any]) -> Any:
         return executable
     executable = build()
     # An executable that came from JAX's own cache is saved without its machine code.
-    if not jax.config.values["jax_compilation_cache_dir"]:
+    if not jax.config.values["jax_compilation_cache_dir"] and _is_as_imported():
         with suppress(Exception):  # a kernel that cannot be saved only costs time
             _save(file, zlib.compress(pickle.dumps(serialize(executable)), 1))
     return executable
+
+
+def _is_as_imported() -> bool:
+    """After an edit or an upgrade, the files no longer say which code this process has."""
+    with suppress(OSError):
+        return source_files.stamps() == source_files.AT_IMPORT
+    return False
 
 
 def _folder() -> Path | None:
@@ -85,12 +93,12 @@ def _save(file: Path, content: bytes) -> None:
 @cache
 def _environment() -> str:
     """Changes with JAX, its flags, the processor and any edit to the code that is compiled."""
-    package = Path(__file__).parent.parent
-    folders = {path for path in package.iterdir() if path.name not in ("cli", "data", "report")}
-    files = sorted(file for folder in folders if folder.is_dir() for file in folder.rglob("*.py"))
-    source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    source = hashlib.sha256()
+    for file in sorted(source_files.AT_IMPORT):
+        with suppress(OSError):  # it has gone since, and the cache is not used
+            source.update(Path(file).read_bytes())
     versions = sys.version, jax.__version__, jaxlib.__version__
-    return f"{versions} {os.environ.get('XLA_FLAGS')} {_processor()} {source}"
+    return f"{versions} {os.environ.get('XLA_FLAGS')} {_processor()} {source.hexdigest()}"
 
 
 def _processor() -> str:

@@ -1,5 +1,6 @@
 """Compile and run kernels without touching the caller's JAX settings."""
 
+import math
 import os
 import re
 import threading
@@ -14,7 +15,9 @@ import numpy as np
 from jaxmeta.inference.resampling import holding
 from jaxmeta.runtime import policy
 from jaxmeta.runtime.cache import recalled
+from jaxmeta.runtime.rows import in_pieces
 from jaxmeta.runtime.waiting import waiting
+from jaxmeta.tracing.callbacks import CALLS_BACK, explaining_callbacks
 
 EMITTERS = "xla_cpu_use_fusion_emitters"
 # The kernels are many small loops over tiles. Wide vectors pay there. Sharing a loop among threads,
@@ -59,6 +62,7 @@ def settings(x64: bool = True) -> Iterator[None]:
         jax.threefry_partitionable(True),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        jax.disable_jit(False),
     ):
         yield
 
@@ -68,7 +72,8 @@ def run(kernel: Callable[..., Any], *args: Any, light: bool = False) -> Any:
 
     `light` says that there is so little work that compiling should be quick, not thorough.
     """
-    return jax.tree.map(np.asarray, launch(kernel, *args, light=light))
+    with policy.placed(args):
+        return jax.tree.map(np.asarray, launch(kernel, *args, light=light))
 
 
 def launch(
@@ -87,7 +92,10 @@ def launch(
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with settings(x64):
         hasty = not light and jax.config.read("jax_disable_most_optimizations")
-        mode = _Mode(light, tiled, x64, policy.devices()[0], policy.normals_at_once(), hasty)
+        memory = policy.chunk_bytes() if policy.on_accelerator() else None
+        mode = _Mode(
+            light, tiled, x64, policy.devices()[0], policy.normals_at_once(), memory, hasty
+        )
         with _looking_up:
             specialised = _specialised(kernel, structure, shapes, mode)
         return specialised.executable()(*leaves)
@@ -101,6 +109,7 @@ class _Mode(NamedTuple):
     x64: bool
     device: Any
     normals_at_once: int
+    memory: int | None  # that it may take, on an accelerator
     hasty: bool  # the user has turned the compiler's optimisations off
 
 
@@ -121,25 +130,37 @@ class _Specialised:
         return self._executable
 
     def _recalled(self) -> Any:
+        identity = re.sub(r" at 0x[0-9a-fA-F]+", "", str(self._structure))
+        if CALLS_BACK in identity:  # it holds a function of this process
+            return self._fitting_in_memory()
+        name = f"{self._kernel.__module__}.{self._kernel.__qualname__}"
+        return recalled(f"{name} {identity} {self._shapes} {self._mode}", self._fitting_in_memory)
+
+    def _fitting_in_memory(self) -> Any:
+        """The policy cannot know what a user's function needs, but the compiler does."""
+        pieces, earlier = 1, math.inf
+        while True:
+            executable = self._compiled(pieces)
+            sizes = self._mode.memory and executable.memory_analysis()
+            if not sizes:
+                return executable
+            room = self._mode.memory - sizes.argument_size_in_bytes - sizes.output_size_in_bytes
+            if not 0 < room < sizes.temp_size_in_bytes < earlier:
+                return executable
+            earlier = sizes.temp_size_in_bytes
+            pieces <<= (earlier // room).bit_length()
+
+    def _compiled(self, pieces: int) -> Any:
         def flat(*leaves: Any) -> Any:
-            with holding(self._mode.normals_at_once):
+            with holding(self._mode.normals_at_once), in_pieces(pieces):
                 return self._kernel(*jax.tree.unflatten(self._structure, leaves))
 
-        @cache
-        def lowered() -> Any:
-            return jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in self._shapes))
-
-        identity = re.sub(r" at 0x[0-9a-fA-F]+", "", str(self._structure))
-        name = f"{self._kernel.__module__}.{self._kernel.__qualname__}"
-        key = f"{name} {identity} {self._shapes} {self._mode}"
-
-        def build() -> Any:
-            options = {} if policy.on_accelerator() else compiler_options(self._mode.light)
-            if not self._mode.tiled and EMITTERS in options:
-                options = options | {EMITTERS: True}
-            return lowered().compile(options)
-
-        return recalled(key, build)
+        options = {} if policy.on_accelerator() else compiler_options(self._mode.light)
+        if not self._mode.tiled and EMITTERS in options:
+            options = options | {EMITTERS: True}
+        with explaining_callbacks():
+            lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in self._shapes))
+        return lowered.compile(options)
 
 
 _specialised = lru_cache(MAX_KERNELS)(_Specialised)

@@ -43,9 +43,15 @@ class _Group(NamedTuple):
 class Many:
     """A batch, fitted by one estimator."""
 
-    def __init__(self, rows: Rows, bound: Bound, solution: Solution | None = None) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        bound: Bound,
+        solution: Solution | None = None,
+        chunk_size: int | None = None,
+    ) -> None:
         refuse_if_forked()
-        self.rows, self.bound = rows, bound
+        self.rows, self.bound, self.chunk_size = rows, bound, chunk_size
         self.groups = _groups(rows, bound)
         checksum = pool().submit(rows.checksum)
         self.solution: Solution = solution or self._map(kernels.fit, None, (), None, slow=False)
@@ -53,7 +59,9 @@ class Many:
 
     def refit(self, estimator: Estimator) -> "Many":
         self._check_unchanged()
-        return Many(self.rows, Bound(estimator, self.bound.signature, self.rows.k))
+        return Many(
+            self.rows, Bound(estimator, self.bound.signature, self.rows.k), None, self.chunk_size
+        )
 
     def with_model(self, **changes: Any) -> "Many":
         """The same fits, for changes that do not affect them."""
@@ -77,7 +85,12 @@ class Many:
         """Some of the rows, with the fits that they have."""
         self._check_unchanged()
         rows = self.rows.subset(index)
-        return Many(rows, self.bound, jax.tree.map(lambda array: array[index], self.solution))
+        return Many(
+            rows,
+            self.bound,
+            jax.tree.map(lambda array: array[index], self.solution),
+            self.chunk_size,
+        )
 
     def run(
         self,
@@ -150,6 +163,8 @@ class Many:
             members = np.flatnonzero(np.all(masks, axis=0)) if masks else None
             length = count if members is None else len(members)
             size = policy.chunk_rows(self.rows.k, self.model.p, cost, length, draws)
+            if self.chunk_size:  # a statistic that simulates needs shorter chunks than a fit
+                size = min(size, self.chunk_size) if draws else self.chunk_size
             for rows in _slices(length, size):
                 yield group, size, rows if members is None else members[rows]
 

@@ -1,14 +1,19 @@
 """How work is sized: what is padded to what, what runs where, and how long a chunk is."""
 
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import jax
+
+from jaxmeta.tracing.devices import current_device, on_accelerator
 
 # One compiled solver serves every fit up to this size with a built-in penalty.
 SHARED_STUDIES, SHARED_COLUMNS = 64, 8
 SMALLEST_PADDED_SIZE = 16
 # Up to this many entries of X, waiting for the compiler costs more than slow code does.
 MAX_LIGHT_ENTRIES = 1024
+# Up to this many numbers in all, one data set stays on the CPU.
+MAX_SMALL_ENTRIES = 2**16
 
 # A batch of up to this many rows runs a row at a time, on what is already compiled. Once a kernel
 # has had this many rows in all, they have cost as much as compiling it does.
@@ -18,6 +23,7 @@ MAX_ROWS_IN_TURN, ROWS_WORTH_COMPILING = 128, 2048
 CPU_CHUNK = (2**19, 2**13)
 # A simulating statistic runs many draws for each row.
 SLOW_CHUNK_ROWS = 2
+MAX_CHUNK = 2**22  # that a user can ask for
 
 # An accelerator has one chunk running and one on its way, in this share of its memory together.
 CHUNKS_IN_FLIGHT, MEMORY_SHARE = 2, 0.5
@@ -36,19 +42,19 @@ def padded_size(k: int) -> int:
 
 def devices() -> list[Any]:
     """Where this thread's work goes: the user's default device, or else every accelerator."""
-    chosen = jax.default_device.value
-    if chosen is not None and not isinstance(chosen, str):
-        return [chosen]
-    found = jax.local_devices(backend=chosen)
-    return found if _is_accelerator(found[0]) else found[:1]  # threads share out the CPU's cores
+    first = current_device()
+    is_open = isinstance(jax.default_device.value, str | None)
+    # Threads share out the CPU's cores.
+    return jax.local_devices(backend=first.platform) if is_open and on_accelerator() else [first]
 
 
-def on_accelerator() -> bool:
-    return _is_accelerator(devices()[0])
-
-
-def _is_accelerator(device: Any) -> bool:
-    return jax.default_backend() != "cpu" and device.platform == jax.local_devices()[0].platform
+def placed(args: Any) -> AbstractContextManager[Any]:
+    """Small work goes to the CPU, unless its device has been chosen. A launch would cost more."""
+    is_open = jax.default_device.value is None and on_accelerator()
+    if is_open and sum(leaf.size for leaf in jax.tree.leaves(args)) <= MAX_SMALL_ENTRIES:
+        with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return nullcontext()
 
 
 def memory_of(device: Any) -> int:

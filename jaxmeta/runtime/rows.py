@@ -1,6 +1,8 @@
 """The data sets of a batch, which are read a chunk at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -15,6 +17,8 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 Index = slice | Int[np.ndarray, " n"]
 # Some of a model's columns, by name, each with a first axis for the data sets.
 Columns = dict[str, Any]
+
+_pieces = ContextVar("pieces", default=1)
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,16 @@ class Subsets(Rows[AnyModel]):
         return None
 
 
+@contextmanager
+def in_pieces(count: int) -> Iterator[None]:
+    """In what is traced here, a chunk's data sets run as this many pieces, in turn."""
+    token = _pieces.set(count)
+    try:
+        yield
+    finally:
+        _pieces.reset(token)
+
+
 def each_row(function: Callable[..., Any], model: Model, varying: Columns, *args: Any) -> Any:
     """`function(model, *args)` of each data set, under `vmap`. None stands for a column of ones."""
 
@@ -95,4 +109,7 @@ def each_row(function: Callable[..., Any], model: Model, varying: Columns, *args
         ones = {name: jnp.ones_like(getattr(model, name)) for name in row if row[name] is None}
         return function(model.with_columns(**row | ones).without_nan(), *args)
 
-    return jax.vmap(one)(varying, *args)
+    if _pieces.get() == 1:
+        return jax.vmap(one)(varying, *args)
+    size = max(len(varying["y"]) // _pieces.get(), 1)
+    return jax.lax.map(lambda each: one(*each), (varying, *args), batch_size=size)

@@ -16,6 +16,7 @@ from jaxmeta.data.writing import TEMPORARY_SUFFIX, destination
 from jaxmeta.errors import InputError
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.runtime.compiling import refuse_if_forked
+from jaxmeta.runtime.policy import MAX_CHUNK
 from jaxmeta.simulation import arguments, runner, tau2
 from jaxmeta.simulation.cluster import Cluster
 from jaxmeta.simulation.failures import explain_failures
@@ -33,7 +34,6 @@ from jaxmeta.simulation.worker import Worker
 
 DEFAULT_METHODS, DEFAULT_FOR_OTHER_MODELS = ("plr", "dl"), ("plr", "wald")
 MAX_REPLICATES = 2**31
-MAX_CHUNK = 2**22
 DTYPES = {"float64": np.float64, "float32": np.float32}
 
 

@@ -1,7 +1,7 @@
 """A user's function without batched LAPACK calls, which can deadlock XLA's CPU thread pool.
 
 What lies behind `slogdet`, `det`, `solve`, `inv` and `cholesky` becomes plain array operations.
-Every other routine is called on one matrix at a time, however many `vmap`s surround it.
+On a CPU every other routine is called on one matrix at a time, however many `vmap`s surround it.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float
 
@@ -92,7 +92,7 @@ def _apply(eqn: Equation, args: list[Array]) -> Sequence[Array]:
         small = max(args[0].shape[-2:]) <= MAX_PLAIN_SIZE and not jnp.iscomplexobj(args[0])
         plain = name == "triangular_solve" or (name in _PLAIN and small)
         each: Any = (
-            partial(_PLAIN[name], **eqn.params) if plain else sequential_vmap(partial(bind, eqn))
+            partial(_PLAIN[name], **eqn.params) if plain else _in_turn_on_cpu(partial(bind, eqn))
         )
         for _ in range(max(arg.ndim for arg in args) - 2):
             each = jax.vmap(each)
@@ -103,6 +103,24 @@ def _apply(eqn: Equation, args: list[Array]) -> Sequence[Array]:
     if body is not None and name != "custom_vjp_call":
         return replay(body, args, _apply)
     return bind(eqn, *args, **{key: _rewritten(param) for key, param in eqn.params.items()})
+
+
+def _in_turn_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
+    """An accelerator's libraries take the whole batch in one call."""
+    single = custom_vmap(routine)
+
+    @single.def_vmap
+    def rule(size: int, batched: Sequence[bool], *args: Array) -> tuple[Any, Any]:
+        pairs = zip(args, batched, strict=True)
+        rows = [a if has_rows else jnp.broadcast_to(a, (size, *a.shape)) for a, has_rows in pairs]
+        results = jax.lax.platform_dependent(
+            rows,
+            cpu=partial(jax.lax.map, lambda row: single(*row)),
+            default=jax.vmap(lambda row: routine(*row)),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
 
 
 def _with_rule_of(eqn: Equation, function: Callable[..., Any], args: list[Array]) -> list[Array]:

@@ -24,6 +24,7 @@ from jaxtyping import Array
 
 from jaxmeta.errors import InputError
 from jaxmeta.numerics.backend import compiled
+from jaxmeta.tracing.callbacks import callback_token
 from jaxmeta.tracing.factorisations import calls_lapack, without_lapack
 from jaxmeta.tracing.jaxprs import Equation, bind, replay
 
@@ -44,6 +45,7 @@ class Program:
     outputs: Any  # their pytree structure
     jaxpr: Any = field(compare=False)
     consts: Any = field(compare=False)
+    token: str | None = None  # for one that calls back into Python
     retrace: Callable[[], "Frozen"] | None = field(compare=False, default=None)
 
     @cached_property
@@ -51,7 +53,7 @@ class Program:
         return hashlib.sha256(repr((self.fingerprint, self.outputs)).encode()).hexdigest()
 
     def __repr__(self) -> str:
-        return f"Program({self.digest})"
+        return f"Program({self.digest}, {self.token})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A jaxpr cannot be pickled, so it is traced again."""
@@ -96,6 +98,7 @@ class Frozen:
 
     def snapshot(self) -> "Frozen":
         """With copies of its arrays, which the user could otherwise change."""
+        refuse_tracers(self.arrays)
         return replace(self, arrays=[a if _is_key(a) else np.array(a) for a in self.arrays])
 
     def digest(self) -> str:
@@ -116,9 +119,17 @@ def _run(function: Frozen, *args: Array) -> Any:
     return jax.tree.unflatten(program.outputs, safe(*function.arrays, *args))
 
 
+def refuse_tracers(values: Any) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        raise InputError(
+            "This function checks its input and returns NumPy arrays, so it cannot run under jit, "
+            "grad or vmap. Use the pure layer: jaxmeta.core.solve, or fit.solve for any model."
+        )
+
+
 def frozen(function: Callable[..., Any], *examples: Any, lift_numbers: bool = False) -> Frozen:
     """`function` of arrays like the examples. With `lift_numbers`, its floats are dynamic too."""
-    with _generation(next(_generations)):
+    with _generation(next(_generations)), jax.disable_jit(False):
         closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
             *examples
         )
@@ -143,8 +154,9 @@ def frozen(function: Callable[..., Any], *examples: Any, lift_numbers: bool = Fa
         return replay(closed.jaxpr, args, apply, consts=arrays[: len(closed.consts)])
 
     traced = jax.make_jaxpr(opened)(arrays, *examples)
-    structure = jax.tree.structure(outputs)
-    return Frozen(Program(_fingerprint(traced), structure, traced.jaxpr, traced.consts), arrays)
+    fingerprint, structure = _fingerprint(traced), jax.tree.structure(outputs)
+    token = callback_token(fingerprint)
+    return Frozen(Program(fingerprint, structure, traced.jaxpr, traced.consts, token), arrays)
 
 
 def _is_finite_number(atom: Any, dtype: Any) -> bool:
@@ -178,7 +190,8 @@ def differentiable(function: Callable[..., Array], *examples: Any) -> Frozen:
             for _ in range(2):
                 derivative = partial(slope, derivative, moved)
                 fingerprint += _fingerprint(jax.make_jaxpr(derivative)(*inputs))
-    return replace(traced, program=replace(traced.program, fingerprint=fingerprint))
+    program = replace(traced.program, fingerprint=fingerprint, token=callback_token(fingerprint))
+    return replace(traced, program=program)
 
 
 def _flat(function: Frozen) -> Callable[..., Array]:
@@ -207,7 +220,7 @@ def _with_forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
 
 def _fingerprint(traced: Any) -> tuple[Any, ...]:
     arrays = (as_bytes(c) for c in traced.consts if not isinstance(c, jax.core.Tracer))
-    return (str(traced), *_constants(traced.jaxpr), *arrays)
+    return (re.sub(r" at 0x[0-9a-fA-F]+", "", str(traced)), *_constants(traced.jaxpr), *arrays)
 
 
 def _constants(jaxpr: Any) -> Iterator[bytes]:

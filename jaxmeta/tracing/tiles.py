@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Shaped
 
 from jaxmeta.numerics.backend import is_host
+from jaxmeta.tracing.devices import on_accelerator
 from jaxmeta.tracing.lanes import Lanes, lanewise
 
 # A CPU tile is sized to stay in cache. An accelerator wants the whole batch at once.
@@ -88,7 +89,7 @@ def _over_batch(function: Flat, shortcut: Flat | None, size: int, batched: Seque
 
 
 def _tile_width(args: Sequence[Lanes], size: int) -> int:
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return size
     elements = max(math.prod(jnp.shape(arg.array)[arg.batched :]) for arg in args)
     fitting = 1 << (CPU_TILE_ELEMENTS // max(elements, 1)).bit_length() >> 1

@@ -70,6 +70,15 @@ def test_leave_one_out_equals_a_refit(case, penalized):
     assert_allclose(without[["estimate", "lower", "upper"]].astype(float), expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["independent", "three-level"])
+def test_influence_keeps_a_penalty_that_reads_the_studies(name):
+    case = CASES[name]
+    penalty = case.penalty(lambda size: -0.3 * size)
+    refit = case.fit(case.table[~case.first_study()], penalty=penalty)
+    found = case.fit(case.table, penalty=penalty).influence()
+    assert found.tau2.iloc[0] == pytest.approx(refit.tau2, rel=1e-6)
+
+
 def test_the_order_of_the_rows_does_not_matter(case, fit):
     shuffled = case.fit(case.table.sample(frac=1, random_state=1))
     assert_allclose(estimates(shuffled), estimates(fit), rtol=1e-6)

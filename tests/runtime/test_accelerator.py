@@ -10,12 +10,15 @@ from collections import Counter
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
 from jaxmeta.runtime import compiling, policy, threads
+from jaxmeta.tracing import devices
+from jaxmeta.tracing.factorisations import without_lapack
 from tests.analysis.test_batch import X, ragged, v
 
 GIGABYTE = 2**30
@@ -31,7 +34,7 @@ def results():
 
 
 def as_on_small_accelerators(file):
-    jax.default_backend, policy.memory_of = lambda: "gpu", lambda device: GIGABYTE // 16
+    devices.is_accelerator, policy.memory_of = lambda device: True, lambda device: GIGABYTE // 16
     used, executable = set(), compiling._Specialised.executable
 
     def recording(self):
@@ -74,7 +77,7 @@ def test_several_devices_give_the_results_of_the_cpus_policy(tmp_path, compiled_
 
 @pytest.fixture
 def on_a_gpu(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
     monkeypatch.setattr(policy, "memory_of", lambda device: 24 * GIGABYTE)
 
 
@@ -148,3 +151,56 @@ def test_a_device_holds_two_chunks_however_many_threads_ask(on_a_gpu):
     work(0)
     list(threads._pool(8).map(work, range(8)))
     assert counts["most"] == 2
+
+
+def test_a_penalty_that_needs_much_memory_runs_in_pieces(on_a_gpu, monkeypatch):
+    def wasteful(tau2, v, X):
+        return -0.01 * jnp.linalg.norm(jnp.cumsum(jnp.diag(1 / (v + tau2)), axis=0) ** 2)
+
+    def recording(self, pieces):
+        executable = compiled(self, pieces)
+        if self._kernel.__name__ == "batched":
+            needed.append(executable.memory_analysis().temp_size_in_bytes)
+        return executable
+
+    rng, needed, compiled = np.random.default_rng(0), [], compiling._Specialised._compiled
+    y, v = rng.normal(size=(256, 64)), rng.uniform(0.1, 0.5, (256, 64))
+    monkeypatch.setattr(policy, "memory_of", lambda device: 2**24)
+    monkeypatch.setattr(compiling._Specialised, "_compiled", recording)
+    monkeypatch.setattr(compiling, "recalled", lambda key, build: build())
+    batch = jm.fit_batch(y, v, penalty=wasteful, chunk_size=256)
+    assert needed[0] > policy.chunk_bytes() > needed[-1]
+    assert batch.tau2[200] == pytest.approx(jm.fit(y[200], v[200], penalty=wasteful).tau2, 1e-7)
+
+
+def test_an_accelerator_takes_a_batch_of_factorisations_in_one_call():
+    def lowered_for(platform):
+        safe = jax.vmap(without_lapack(jnp.linalg.eigvalsh))
+        traced = jax.jit(safe).trace(np.zeros((7, 3, 3), np.float32))
+        lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+        return "".join(line for line in lines if "custom_call" in line and "syev" in line)
+
+    assert "7x3x3" in lowered_for("cuda")
+    assert "3x3" in lowered_for("cpu") and "7x3x3" not in lowered_for("cpu")
+
+
+def test_the_chosen_device_decides_and_not_the_default_back_end(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert not policy.on_accelerator()
+
+
+def test_a_small_fit_stays_on_the_cpu(monkeypatch):
+    """Whatever runs with no device chosen counts as running on an accelerator."""
+    monkeypatch.setattr(devices, "is_accelerator", lambda _: jax.default_device.value is None)
+    placed, launch = [], compiling.launch
+
+    def recording(*args, **options):
+        placed.append(policy.on_accelerator())
+        return launch(*args, **options)
+
+    monkeypatch.setattr(compiling, "launch", recording)
+    jm.fit(ragged(1)[0], v).summary()
+    assert placed and not any(placed)
+    compiling.run(lambda x: -x, np.zeros(2**17))
+    assert placed[-1]

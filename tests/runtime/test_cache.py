@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxmeta import source_files
 from jaxmeta.runtime import cache, compiling
 
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs file modes")
@@ -97,3 +98,16 @@ def test_nothing_is_saved_beside_jaxs_own_cache(folder, run_anew, tmp_path):
     jax.config.update("jax_compilation_cache_dir", str(tmp_path / "jax"))
     run_anew()
     assert not list(folder.iterdir())
+
+
+def test_after_an_edit_nothing_is_saved_or_recalled(folder, run_anew, monkeypatch, tmp_path):
+    """The process still has the old code, which the new files' key would pass to later ones."""
+    file = tmp_path / "package" / "solver.py"
+    file.parent.mkdir()
+    file.write_text("old")
+    monkeypatch.setattr(source_files, "__file__", str(file))
+    monkeypatch.setattr(source_files, "AT_IMPORT", source_files.stamps())
+    assert [run_anew(), run_anew()] == [True, False]
+    file.write_text("newer")
+    assert [run_anew(), run_anew(4)] == [True, True]
+    assert len(list(folder.iterdir())) == 1

@@ -12,6 +12,7 @@ from jaxmeta.analysis.inputs.checks import checked
 from jaxmeta.analysis.messages import some
 from jaxmeta.data import LeftOut, Studies, check_model_size
 from jaxmeta.errors import InputError
+from jaxmeta.tracing.programs import refuse_tracers
 
 
 def as_numbers(name: str, values: Any) -> np.ndarray:
@@ -28,6 +29,7 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
             raise TypeError(f"its type is {array.dtype}")
         return array if array.dtype.kind in "fiub" and array.itemsize <= 8 else array.astype(float)
     except (TypeError, ValueError) as error:
+        refuse_tracers(values)
         raise InputError(
             f"{name} must be an array of real numbers ({error}). For text or categories, use "
             "fit_table."

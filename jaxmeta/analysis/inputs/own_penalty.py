@@ -7,11 +7,15 @@ from jaxtyping import Array, Float
 
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Estimator, Likelihood
+from jaxmeta.models.model import Model
 from jaxmeta.models.penalties.breakpoints import breakpoints_of
 from jaxmeta.models.penalties.built_in import NO_PENALTY
+from jaxmeta.models.penalties.own import untraced
+from jaxmeta.models.penalties.signature import PenaltyFunction
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.runtime.compiling import run
 from jaxmeta.solvers.one_variance.profile import Profile
+from jaxmeta.solvers.solution import Solution
 
 # Where the objective is probed, as multiples of the τ² past which the likelihood only falls.
 PROBES = np.append(0.0, 10.0 ** np.arange(-16, 14.1, 0.25))
@@ -65,3 +69,13 @@ def _probe(
     return tau2, jax.lax.map(
         lambda t: model.objective(estimator.penalty, model.regression(t).beta, t), tau2
     )
+
+
+def step_through(model: Model, function: PenaltyFunction, fit: Solution) -> None:
+    """Call the function itself at the fit, or else at a start, for a debugger or for `print`."""
+    with jax.enable_x64(True):
+        model, beta, psi = jax.tree.map(jnp.asarray, (model, fit.beta, fit.psi))
+        if not fit.converged:
+            (space,) = model.spaces(NO_PENALTY, jnp.full(model.d, jnp.nan))
+            model, beta, psi = model.placed(space, space.starts.mean(axis=0))
+        model.penalize(untraced(function, model.signature()), beta, psi)

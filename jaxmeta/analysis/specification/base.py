@@ -15,6 +15,7 @@ from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Estimator
 from jaxmeta.inference.statistics import Statistic
 from jaxmeta.models.model import Model
+from jaxmeta.runtime.host import run_on_host
 
 MAX_SIMULATED_BLOCK = 200
 
@@ -131,6 +132,13 @@ class Specification(ABC):
     def why_no_maximum(self, model: Any, estimator: Estimator) -> str:
         if not estimator.own:
             return OVERFLOWED
+        at_zero = np.zeros(model.p), np.zeros(model.psi_shape)
+        if np.isnan(run_on_host(model.penalize, estimator.penalty, *at_zero)):
+            return (
+                "No maximum was found, and the penalty is NaN where the components are 0. A "
+                "correlation is 0/0 at a variance of 0: use penalties.lkj, which allows for that, "
+                "or add a prior such as penalties.gamma(2, rate), which keeps the variances off 0."
+            )
         return (
             "No maximum was found. With several components the penalty must be smooth and finite "
             "wherever the variances are positive, with no walls of -inf, and must leave the "

@@ -15,7 +15,13 @@ from jaxtyping import Array, Bool
 
 from jaxmeta.errors import AnalysisWarning, InputError
 from jaxmeta.models.penalties.built_in import as_built_in
-from jaxmeta.models.penalties.signature import Penalty, PenaltyFunction, Signature, keyword_of
+from jaxmeta.models.penalties.signature import (
+    Penalty,
+    PenaltyFunction,
+    Signature,
+    keyword_of,
+    penalizing,
+)
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import xp
 from jaxmeta.tracing.programs import Frozen, differentiable
@@ -62,7 +68,8 @@ def as_penalty(function: PenaltyFunction, signature: Signature, k: int, dtype: A
     bound, count = _with_array_arguments(function, dtype), 1 + len(signature.rows)
 
     def call(*args: Array) -> Scalar:
-        value = bound(*args[:count], **dict(zip(keywords, args[count:], strict=True)))
+        with penalizing(args[0], signature):
+            value = bound(*args[:count], **dict(zip(keywords, args[count:], strict=True)))
         # With a vector of one component, an expression in it is a vector too.
         if not (jnp.isscalar(value) or (signature.parameter and jnp.shape(value) == (1,))):
             got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
@@ -84,6 +91,17 @@ def as_penalty(function: PenaltyFunction, signature: Signature, k: int, dtype: A
         )
     reads_studies = any(map(traced.reads, range(1, count)))
     return OwnPenalty(traced, tuple(keywords), k if reads_studies else None)
+
+
+def untraced(function: PenaltyFunction, signature: Signature) -> Any:
+    """A user's function as a model calls it, to see its steps with numbers in them."""
+
+    def call(*args: Array, **keywords: Any) -> Scalar:
+        offered = {name: keywords[name] for name in ("mpl", "beta") if name in keywords}
+        with penalizing(args[0], signature):
+            return function(*args, **{n: x for n, x in offered.items() if keyword_of(function, n)})
+
+    return call
 
 
 @contextmanager

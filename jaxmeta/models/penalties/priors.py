@@ -1,11 +1,12 @@
 """Priors for the heterogeneity. Each function returns a penalty: a normalised log-density.
 
-A mode depends on the scale on which the density is taken, so each prior names its own.
+A mode depends on the scale on which the density is taken, so each prior names its own. Given the
+components of a model with several, a prior for τ or τ² is independent over the variances.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -13,10 +14,16 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmeta.errors import InputError
+from jaxmeta.models.covariance.patterns import Matrix, Pattern
+from jaxmeta.models.covariance.structure import places_of
+from jaxmeta.models.penalties.signature import current_call
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import special, xp
+from jaxmeta.numerics.linalg import logdet
 
 Prior = Callable[..., Scalar]
+# A variance below this share of the least sampling variance is as good as 0.
+NEGLIGIBLE = 1e-8
 
 
 def half_normal(scale: ArrayLike) -> Prior:
@@ -49,20 +56,103 @@ def gamma(shape: ArrayLike, rate: ArrayLike) -> Prior:
     return partial(_gamma, shape=shape, rate=_checked("rate", rate, above=0))
 
 
+def lkj(eta: ArrayLike) -> Prior:
+    """The density of each correlation matrix R (Lewandowski, Kurowicka and Joe): (η − 1)·log|R|.
+
+    With η above 1 it keeps the correlations off their limits. One whose variance is 0 counts as 0.
+    """
+    eta = _checked("eta", eta, above=0)
+    if isinstance(eta, float) and eta < 1:
+        raise InputError(f"eta must be 1 or more, not {eta}: the density is infinite at ±1.")
+    return partial(_lkj, eta=eta)
+
+
+def wishart(df: ArrayLike, scale: ArrayLike) -> Prior:
+    """The Wishart density of each random term's q×q covariance Ψ, whose mean is df·scale·I.
+
+    That is ½(df − q − 1)·log|Ψ| − tr Ψ/(2·scale). With df above q + 1 it keeps Ψ non-singular.
+    """
+    return partial(
+        _wishart, df=_checked("df", df, above=1), scale=_checked("scale", scale, above=0)
+    )
+
+
+def _patterns_of(psi: Any) -> tuple[Pattern, ...]:
+    """Those of the model that is being fitted, if `psi` is the vector of its components."""
+    if (call := current_call()) is None:
+        return ()
+    parameter, signature = call
+    if psi is parameter and signature.parameter and not signature.patterns:
+        raise InputError(
+            "This prior is for variances, and this model's parameters are not. Give it one, as in "
+            "prior(jnp.exp(alpha[0]), v, X)."
+        )
+    return signature.patterns if np.shape(psi) == signature.parameter else ()
+
+
+def _over_variances(density: Prior) -> Prior:
+    @wraps(density)
+    def total(psi: Any, *data: Any, **hyperparameters: Scalar) -> Scalar:
+        if not (patterns := _patterns_of(psi)):
+            return density(psi, *data, **hyperparameters)
+        variances = psi[: sum(pattern.variances for pattern in patterns)]
+        return density(variances, *data, **hyperparameters).sum()
+
+    return total
+
+
+def _covariances(psi: Any) -> list[Matrix]:
+    """Each random term's Ψ. Outside a fit, `psi` is one such matrix, or a variance."""
+    if patterns := _patterns_of(psi):
+        pairs = zip(patterns, places_of(patterns), strict=True)
+        return [pattern.matrix(psi[places]) for pattern, places in pairs]
+    if np.ndim(psi) == 1:
+        raise InputError("This prior takes all of a model's components, or one covariance matrix.")
+    return [xp.atleast_2d(psi)]
+
+
+def _lkj(psi: Any, v: Any, X: Any, eta: Scalar) -> Scalar:
+    total = xp.zeros(())
+    for matrix in _covariances(psi):
+        # With a negligible variance added, a correlation tends to 0 with its variance.
+        floor = 0.0 if v is None else NEGLIGIBLE * xp.min(v)
+        raised = matrix + floor * xp.eye(len(matrix))
+        ranks = np.arange(1, len(matrix))
+        shapes = eta + (ranks - 1) / 2
+        volume = ranks * ((2 * shapes - 1) * math.log(2) + special.betaln(shapes, shapes))
+        total += (eta - 1) * (logdet(raised) - xp.log(xp.diag(raised)).sum()) - volume.sum()
+    return total
+
+
+def _wishart(psi: Any, v: Any, X: Any, df: Scalar, scale: Scalar) -> Scalar:
+    total = xp.zeros(())
+    for matrix in _covariances(psi):
+        q = len(matrix)
+        size = logdet(xp.where(df == q + 1, xp.eye(q), matrix))
+        power = (df - q - 1) / 2 * xp.where(xp.isnan(size), -xp.inf, size)
+        volume = df * q / 2 * xp.log(2 * scale) + special.multigammaln(df / 2, q)
+        total += power - xp.trace(matrix) / (2 * scale) - volume
+    return total
+
+
+@_over_variances
 def _half_normal(tau2: Scalar, v: Any, X: Any, scale: Scalar) -> Scalar:
     return -tau2 / (2 * scale**2) - xp.log(scale * math.sqrt(math.pi / 2))
 
 
+@_over_variances
 def _half_cauchy(tau2: Scalar, v: Any, X: Any, scale: Scalar) -> Scalar:
     return -xp.log1p(tau2 / scale**2) - xp.log(scale * math.pi / 2)
 
 
+@_over_variances
 def _log_normal(tau2: Scalar, v: Any, X: Any, mean: Scalar, sd: Scalar) -> Scalar:
     # With the square completed, τ² = 0 gives −∞ and not ∞ − ∞.
     z = (xp.log(tau2) - mean + sd**2) / sd
     return (sd**2 - z**2) / 2 - mean - xp.log(sd * math.sqrt(2 * math.pi))
 
 
+@_over_variances
 def _gamma(tau2: Scalar, v: Any, X: Any, shape: Scalar, rate: Scalar) -> Scalar:
     power = (shape - 1) / 2 * xp.log(xp.where((shape == 1) & (tau2 == 0), 1.0, tau2))
     return power - rate * xp.sqrt(tau2) + shape * xp.log(rate) - special.gammaln(shape)

@@ -1,9 +1,12 @@
 """How a penalty is called: by a model, and by a user."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
+from jaxmeta.models.covariance.patterns import Pattern
 from jaxmeta.numerics.arrays import Scalar
 
 # What a user writes, such as f(tau2, v, X).
@@ -32,6 +35,21 @@ class Signature(NamedTuple):
     keywords: tuple[tuple[str, Shape], ...] = ()  # each goes to a function that names it
     # Whether a function that cannot be traced for fewer studies gets them all, with v = ∞.
     may_see_absent: bool = False
+    patterns: tuple[Pattern, ...] = ()  # if the parameter has random terms' variances and more
+
+
+_call: ContextVar[tuple[Any, Signature] | None] = ContextVar("call", default=None)
+current_call = _call.get
+
+
+@contextmanager
+def penalizing(parameter: Any, signature: Signature) -> Iterator[None]:
+    """Tell a prior what the parameter holds, even from deep in a user's function."""
+    token = _call.set((parameter, signature))
+    try:
+        yield
+    finally:
+        _call.reset(token)
 
 
 def keyword_of(function: PenaltyFunction, name: str) -> inspect.Parameter | None:

@@ -65,7 +65,7 @@ def test_no_files_import_each_other_in_a_circle():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_those_below_it(layer):
     used = {name.split(".")[1] for name in imports(layer) if name.startswith("jaxmeta.")}
-    assert used <= {"errors", "__version__", *LAYERS[: LAYERS.index(layer) + 1]}
+    assert used <= {"errors", "source_files", "__version__", *LAYERS[: LAYERS.index(layer) + 1]}
 
 
 @pytest.mark.parametrize("layer", LAYERS[: LAYERS.index("data")])

@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import curves, diagnostics, pure, sensitivity, testing
+from jaxmeta.analysis.contrasts import Contrasts, Weights, contrasts
+from jaxmeta.analysis.criteria import Anova, anova, criteria, is_restricted
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices, Terms
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Fitted, OneFit, fault_in, standard_errors
@@ -107,6 +109,45 @@ class SingleFit(AnyFit[One]):
         """Points around the outer boundary of the joint confidence region for two terms."""
         return curves.region(self._record, terms, Choices(level, statistic), points)
 
+    def contrasts(
+        self,
+        weights: Weights,
+        null: ArrayLike = 0.0,
+        statistic: str | None = None,
+        alternative: str = "two-sided",
+        *,
+        level: float = 0.95,
+        adjust: str = "none",
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        cluster: Any = None,
+    ) -> Contrasts:
+        """Weighted sums of the coefficients: each in `.table`, and all together in `.test`.
+
+        `weights` is a dict by term or a number for each term; or for several contrasts a list of
+        those, or a DataFrame whose index names them. `adjust` is "holm", "bonferroni" or "fdr";
+        only Bonferroni's widens the intervals too. The other arguments are as for `test`.
+        """
+        record, statistic = clustered(self._record, cluster, statistic)
+        choices = Choices(level, statistic, alternative, draws, seed)
+        return contrasts(record, weights, null, adjust, choices)
+
+    def criteria(self) -> pd.Series:
+        """`parameters`, `loglik`, `aic`, `bic` and `aicc`, with metafor's constants.
+
+        After "mpl" they are those of the restricted likelihood, and so compare only fits with the
+        same moderators. Otherwise they are those of the likelihood at the estimates.
+        """
+        return criteria(self._record, is_restricted(self._record))
+
+    def anova(self, other: "SingleFit") -> Anova:
+        """This fit and another of the same data: their criteria, and the likelihood ratio test."""
+        if not isinstance(other, SingleFit):
+            raise InputError(
+                f"anova takes another fit of one data set, not {type(other).__name__}."
+            )
+        return anova(self._record, other._record)
+
     def leave_one_out(self, level: float = 0.95, statistic: str | None = None) -> pd.DataFrame:
         """The fit without each study (cluster) in turn, indexed by that study and the term."""
         return sensitivity.leave_one_out(self._record, Choices(level, statistic))
@@ -194,6 +235,8 @@ class ManyFits(AnyFit[Fitted[Many]]):
         tests = testing.against_zero(record, positions, choices)
         for column in ("statistic", "pvalue", "log_pvalue"):
             columns[column] = np.column_stack([getattr(test, column) for test in tests])
+        if record.statistic(name)[1].needs_clusters:
+            columns["one_cluster"] = np.column_stack([test.one_cluster for test in tests])
         if record.model.d:
             columns["tau2"] = np.repeat(basis.solution.tau2, len(positions))
         columns["converged"] = np.repeat(basis.solution.converged, len(positions))

@@ -88,12 +88,14 @@ def estimates(
         "prediction_lower": "new study: lower",
         "prediction_upper": "upper",
         "pvalue": _p_heading(alternative),
+        "adjusted_pvalue": "adjusted p",
         "i2": "I²",
     }
     shown = [column for column in headings if column in frame and column not in omit]
     formats: dict[str, Callable[[float], str]] = {
         "k": str,
         "pvalue": probability,
+        "adjusted_pvalue": probability,
         # Only some methods have degrees of freedom, and only variances an I².
         "df": lambda df: "" if math.isnan(df) else f"{df:.1f}",
         "i2": lambda i2: "" if math.isnan(i2) else f"{i2:.1f}%",
@@ -111,10 +113,27 @@ def transformed(table: pd.DataFrame, scale: Scale) -> pd.DataFrame | None:
         return scale.back(table.filter(regex="^(estimate|(prediction_)?(lower|upper))$"))
 
 
-def on_both_scales(table: pd.DataFrame, scale: Scale, level: float, first: str = "") -> list[Block]:
+def without_pvalues(table: pd.DataFrame, means: Sequence[str]) -> pd.DataFrame:
+    """For these terms, whose null value is not 0. A table that is not by term has only means."""
+    if not means:
+        return table
+    if "term" in table.index.names:
+        is_tested = ~table.index.get_level_values("term").isin(means)
+        if is_tested.any():
+            return table.assign(pvalue=table.pvalue.where(is_tested))
+    return table.drop(columns="pvalue")
+
+
+def on_both_scales(
+    table: pd.DataFrame, scale: Scale, level: float, first: str = "", alternative: str = "two-sided"
+) -> list[Block]:
     """The table, and the same transformed back. `first` precedes the name of each scale."""
     tables = (scale.name, table), (scale.natural_name, transformed(table, scale))
-    return [estimates(rows, first + name, level) for name, rows in tables if rows is not None]
+    return [
+        estimates(rows, first + name, level, alternative)
+        for name, rows in tables
+        if rows is not None
+    ]
 
 
 def fit_name(estimator: Estimator) -> str:

@@ -13,11 +13,16 @@ from jaxmeta.analysis import (
     spread,
 )
 from jaxmeta.analysis.any_fit import SingleFit
+from jaxmeta.analysis.contrasts import Contrasts
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices, Terms
 from jaxmeta.analysis.record import Analysis, OneFit
 from jaxmeta.analysis.results import Heterogeneity
 from jaxmeta.analysis.review.asymmetry import Asymmetry, Sizes, asymmetry
 from jaxmeta.analysis.review.influence import influence
+from jaxmeta.analysis.review.pairwise import pairwise
+from jaxmeta.analysis.review.permutation import permutation_test
+from jaxmeta.analysis.review.rank_test import RankTest, rank_test
+from jaxmeta.analysis.review.shrinkage import blup, ranef
 from jaxmeta.analysis.review.subgroups import Subgroups, subgroups
 from jaxmeta.analysis.review.trim_and_fill import TrimAndFill, trim_and_fill
 from jaxmeta.analysis.robust_clusters import clustered
@@ -132,6 +137,37 @@ class Fit(SingleFit[Analysis]):
         """
         return subgroups(self._record, by, tau2, Choices(level, statistic, draws=draws, seed=seed))
 
+    def pairwise(
+        self,
+        factor: str,
+        adjust: str = "holm",
+        statistic: str | None = None,
+        *,
+        level: float = 0.95,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        cluster: Any = None,
+    ) -> Contrasts:
+        """`contrasts` of each pair of a moderator's levels. `.test` is that all are the same."""
+        record, statistic = clustered(self._record, cluster, statistic)
+        return pairwise(record, factor, adjust, Choices(level, statistic, draws=draws, seed=seed))
+
+    def permutation_test(self, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -> pd.DataFrame:
+        """Wald's `statistic` by term, with a two-sided `pvalue` from refits of rearranged data.
+
+        A mean is tested by flipping signs, and moderators by shuffling them among the studies. If
+        there are no more arrangements than `draws`, all are used, and `attrs["exact"]` says so.
+        """
+        return permutation_test(self._record, Choices(draws=draws, seed=seed))
+
+    def ranef(self, level: float = 0.95) -> pd.DataFrame:
+        """The predicted random effects, by term and group: `estimate`, `se`, `lower`, `upper`."""
+        return ranef(self._record, level)
+
+    def blup(self, level: float = 0.95) -> pd.DataFrame:
+        """The same for each row's true effect: its fitted value and all its random effects."""
+        return blup(self._record, level)
+
     def influence(self) -> pd.DataFrame:
         """By study: the deleted `residual`, `cooks_distance`, `hat`, and `tau2` without it.
 
@@ -155,6 +191,10 @@ class Fit(SingleFit[Analysis]):
         its `.table` has the PET and PEESE estimates.
         """
         return asymmetry(self._record, Choices(level, statistic, draws=draws, seed=seed), sizes)
+
+    def rank_test(self) -> RankTest:
+        """Begg's test of funnel asymmetry: Kendall's `.tau`, and its `.pvalue`."""
+        return rank_test(self._record)
 
     def trim_and_fill(
         self,

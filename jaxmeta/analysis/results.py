@@ -19,11 +19,11 @@ def plain(array: np.ndarray) -> Number:
 class TestResult:
     """A test of `terms` = `null`.
 
-    `statistic` is on the χ² scale, except that it is r* for `skovgaard`, F for `knapp-hartung` and
-    γ̂ − null for `double-resampling`. `df` is the number of coefficients tested. `pvalue_error` is
-    the Monte Carlo standard error of `pvalue`: 0 unless the statistic simulates. `log_pvalue` is
-    the natural logarithm of `pvalue`, for those too small for a float. `residual_df` is
-    the denominator's, where the statistic is F, as it is for `robust`.
+    `statistic` is on the χ² scale, except that it is r* for `skovgaard`, γ̂ − null for
+    `double-resampling`, and F where there is a `residual_df` for its denominator. `df` is the
+    number of coefficients tested. `pvalue_error` is the Monte Carlo standard error of `pvalue`: 0
+    unless the statistic simulates. `log_pvalue` is the natural logarithm of `pvalue`, for those too
+    small for a float. `one_cluster` marks a `robust` test that rests on one cluster.
     """
 
     __test__ = False
@@ -38,6 +38,7 @@ class TestResult:
     pvalue_error: Number
     log_pvalue: Number = None
     residual_df: Number = None
+    one_cluster: Any = None
 
 
 @dataclass(frozen=True)

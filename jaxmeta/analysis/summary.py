@@ -49,6 +49,7 @@ class Summary(Shown):
     _coefficients: pd.DataFrame
     _scale: Scale
     _spec: Specification
+    _untested: list[str]  # the means for which 0 is no null value
     moderators_test: TestResult | None = None  # every coefficient but the intercept
 
     @property
@@ -117,7 +118,8 @@ class Summary(Shown):
 def summary_blocks(summary: Summary) -> list[Block]:
     spread, level, table = summary.heterogeneity, summary.level, summary.to_frame()
     estimator, scale = summary._estimator, summary._scale
-    spec = summary._spec
+    spec, untested = summary._spec, set(summary._untested)
+    table = display.without_pvalues(table, summary._untested)
     model = spec.kind.capitalize() if estimator.estimates_tau2 else "Fixed-effect"
     kind = "meta-analysis" if list(table.index) == ["Intercept"] else "meta-regression"
     by = f", by {estimator.title}" if estimator.estimates_tau2 else ""
@@ -132,18 +134,18 @@ def summary_blocks(summary: Summary) -> list[Block]:
     ]
     if (natural := display.transformed(table, scale)) is not None:
         blocks.append(display.estimates(natural, scale.natural_name, level))
-    if summary.joint_tests:
+    if joint := {f: t for f, t in summary.joint_tests.items() if untested.isdisjoint(t.terms)}:
         rows = [
             (factor, number(test.statistic), display.degrees(test), probability(test.pvalue))
-            for factor, test in summary.joint_tests.items()
+            for factor, test in joint.items()
         ]
-        test = next(iter(summary.joint_tests.values()))
+        test = next(iter(joint.values()))
         blocks.append(Table([f"factor as a whole ({test.name})", "statistic", "df", "p"], rows))
         if display.basis_of(summary.statistic, estimator).name != estimator.name:
             basis = display.fit_name(display.basis_of(test.name, estimator))
             blocks.append(f"The tests of whole factors rest on the {basis}.")
     blocks += _spread_blocks(spread, level, estimator)
-    if (together := summary.moderators_test) is not None:
+    if (together := summary.moderators_test) is not None and untested.isdisjoint(together.terms):
         tested = "coefficients" if together.df == len(table) else "moderators"
         explained = "" if spread.r2 is None else f"\nR² = {spread.r2:.1f}% of τ² is explained."
         blocks.append(f"Test of all {tested} {display.test_clause(together, estimator)}{explained}")
@@ -197,16 +199,11 @@ def coefficient_table(fit: OneFit, terms: Terms | None, choices: Choices) -> pd.
     tests = testing.against_zero(fit, positions, choices)
     table = pd.DataFrame({"estimate": fit.beta, "se": testing.standard_errors(fit, choices)})
     table = table.iloc[positions]
-    table = table.assign(lower=limits.lower, upper=limits.upper, pvalue=[t.pvalue for t in tests])
+    tested = pd.DataFrame([testing.columns_of(test, chosen) for test in tests], table.index)
+    table = table.assign(lower=limits.lower, upper=limits.upper, pvalue=tested.pvalue)
     if chosen.simulates:
-        table = table.assign(
-            lower_error=limits.lower_error,
-            upper_error=limits.upper_error,
-            pvalue_error=[test.pvalue_error for test in tests],
-        )
-    if chosen.needs_clusters:
-        table = table.assign(df=[test.residual_df for test in tests])
-    return table.assign(gap=limits.gap)
+        table = table.assign(lower_error=limits.lower_error, upper_error=limits.upper_error)
+    return table.assign(**tested, gap=limits.gap)
 
 
 def summarise(fit: Analysis, choices: Choices) -> Summary:
@@ -246,6 +243,7 @@ def summarise(fit: Analysis, choices: Choices) -> Summary:
         table,
         fit.term_scale,
         fit.spec,
+        fit.means_without_null,
         together,
     )
 
@@ -282,7 +280,17 @@ def _tau2_notes(fit: Analysis, spread: Heterogeneity) -> list[str]:
 
 def robust_cautions(test: TestResult, subject: str) -> list[str]:
     is_weak = STATISTICS[test.name].needs_clusters and test.residual_df < FEW_ROBUST_DF
-    return [_too_few_clusters(subject)] if is_weak else []
+    notes = [testing.one_cluster_caution(subject)] if test.one_cluster else []
+    return [*notes, _too_few_clusters(subject)] if is_weak else notes
+
+
+def robust_notes(table: pd.DataFrame) -> list[str]:
+    """The same for the rows of a table."""
+    if "one_cluster" not in table:
+        return []
+    marked = table.one_cluster, table.df < FEW_ROBUST_DF
+    cautions = zip((testing.one_cluster_caution, _too_few_clusters), marked, strict=True)
+    return [caution(listed(table.index[rows])) for caution, rows in cautions if rows.any()]
 
 
 def _too_few_clusters(subject: str) -> str:
@@ -316,8 +324,7 @@ def statistic_notes(fit: OneFit, table: pd.DataFrame, choices: Choices) -> list[
 def _inference_notes(fit: Analysis, table: pd.DataFrame, choices: Choices) -> list[str]:
     notes, (_, chosen) = statistic_notes(fit, table, choices), fit.statistic(choices.statistic)
     if chosen.needs_clusters:
-        if len(few := table.index[table.df < FEW_ROBUST_DF]):
-            notes.append(_too_few_clusters(listed(few)))
+        notes += robust_notes(table)
     elif fit.study_df <= FEW_DF and not chosen.small_sample:
         size = f"{counted(fit.study_df, 'more study', 'more studies')} than coefficients"
         if fit.spec.clusters is not None:

@@ -15,11 +15,13 @@ from jaxmeta.analysis.inputs.options import Choices, Terms
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Fitted
 from jaxmeta.analysis.results import Intervals, TestResult, plain
+from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
 from jaxmeta.inference.distributions import FAR_TAIL, log_far_tail
 from jaxmeta.inference.inversion import GAP_STEPS, Limit
 from jaxmeta.inference.question import Extent, Outcome, Randomness
+from jaxmeta.inference.statistics import Statistic
 from jaxmeta.models.contrast import Contrast, contrast_of
 from jaxmeta.runtime.host import run_on_host
 
@@ -41,41 +43,75 @@ def against_zero(fit: Fitted, positions: list[int], choices: Choices) -> list[Te
 
 
 def test_at(fit: Fitted, positions: list[int], null: ArrayLike, choices: Choices) -> TestResult:
-    alternative = options.choice("alternative", choices.alternative, options.ALTERNATIVES)
-    if alternative != "two-sided" and len(positions) > 1:
-        raise InputError(
-            f"A one-sided test applies to one coefficient, not {len(positions)}. Test them "
-            "one at a time, or use alternative='two-sided'."
-        )
+    nulls, names = nulls_for(null, len(positions)), tuple(fit.parameters[j] for j in positions)
+    check_within_bounds(fit, positions, nulls)
+    return test_of(fit, fit.contrast(positions), names, nulls, choices)
+
+
+def nulls_for(null: ArrayLike, count: int) -> Float[np.ndarray, " count"]:
     nulls = as_numbers("null", null).astype(float)
-    if nulls.shape not in ((), (1,), (len(positions),)) or not np.isfinite(nulls).all():
+    if nulls.shape not in ((), (1,), (count,)) or not np.isfinite(nulls).all():
         raise InputError(
-            f"null must be one finite number, or one for each of the {len(positions)} "
+            f"null must be one finite number, or one for each of the {count} "
             f"coefficients tested, not {null!r}."
         )
-    nulls = np.broadcast_to(nulls, len(positions))
-    check_within_bounds(fit, positions, nulls)
-    found = outcomes(fit, fit.contrast(positions), nulls[None], choices)
+    return np.broadcast_to(nulls, count)
+
+
+def jointly(fit: Fitted, count: int, choices: Choices) -> Choices:
+    """Two-sided, and by the fit's default if the chosen statistic takes only one coefficient."""
+    name, chosen = fit.statistic(choices.statistic)
+    statistic = name if chosen.joint or count == 1 else None
+    return choices._replace(statistic=statistic, alternative="two-sided")
+
+
+def test_of(
+    fit: Fitted,
+    contrast: Contrast,
+    names: tuple[str, ...],
+    nulls: Float[np.ndarray, " q"],
+    choices: Choices,
+) -> TestResult:
+    alternative = options.choice("alternative", choices.alternative, options.ALTERNATIVES)
+    if alternative != "two-sided" and len(names) > 1:
+        raise InputError(
+            f"A one-sided test applies to one coefficient, not {len(names)}. Test them "
+            "one at a time, or use alternative='two-sided'."
+        )
+    found = outcomes(fit, contrast, nulls[None], choices)
     value, pvalue, sign = (np.asarray(array)[..., 0] for array in found[:3])
     error = 0 * pvalue if found.error is None else np.asarray(found.error)[..., 0]
     residual_df = found.tail and found.tail.residual_df
-    log_pvalue = _log_pvalue(found, len(positions))[..., 0]
+    log_pvalue = _log_pvalue(found, len(names))[..., 0]
     if alternative != "two-sided":  # every null distribution here is symmetric
         agrees = (sign > 0) == (alternative == "greater")
         log_pvalue = np.where(agrees, log_pvalue - np.log(2), np.log1p(-pvalue / 2))
         pvalue, error = np.where(agrees, pvalue / 2, 1 - pvalue / 2), error / 2
     return TestResult(
         fit.statistic(choices.statistic)[0],
-        tuple(fit.parameters[j] for j in positions),
+        names,
         tuple(nulls.tolist()),
         alternative,
         plain(value),
-        len(positions),
+        len(names),
         plain(pvalue),
         plain(error),
         plain(log_pvalue),
         None if residual_df is None else plain(np.asarray(residual_df)[..., 0]),
+        found.one_cluster,
     )
+
+
+def columns_of(test: TestResult, statistic: Statistic) -> dict[str, Any]:
+    """What a table shows of a test."""
+    columns = {"pvalue": test.pvalue}
+    if statistic.simulates:
+        columns["pvalue_error"] = test.pvalue_error
+    if statistic.reports_df:
+        columns["df"] = np.nan if test.residual_df is None else test.residual_df
+    if statistic.needs_clusters:
+        columns["one_cluster"] = test.one_cluster
+    return columns
 
 
 def check_within_bounds(
@@ -104,7 +140,7 @@ def outcomes(
     runner, request = _request(fit, contrast, choices)
     outcome = runner.run(kernels.outcomes, request, nulls, slow=request.randomness.draws > 0)
     _report_failures(fit, np.isnan(outcome.pvalue).any(axis=-1), "test", choices)
-    return outcome
+    return outcome._replace(one_cluster=_report_one_cluster(fit, contrast, choices))
 
 
 def limits(
@@ -122,6 +158,7 @@ def limits(
     if limit.rivals.any():  # only these rows pay for the search for a gap
         limit = limit._replace(gap=limit.gap | walk(GAP_STEPS, limit.rivals.any(axis=-1))[0].gap)
     _report_failures(fit, np.isnan(limit.at).any(axis=(-1, -2)), "interval", choices)
+    _report_one_cluster(fit, contrast, choices)
     return limit, errors
 
 
@@ -186,6 +223,25 @@ def _report_exact_fits(fit: Fitted, title: str) -> None:
         )
 
 
+def _report_one_cluster(fit: Fitted, contrast: Contrast, choices: Choices) -> Any:
+    """Whether a robust test rests on one cluster. None for another statistic."""
+    if not fit.statistic(choices.statistic)[1].needs_clusters:
+        return None
+    found = fit.runner.run(kernels.rests_on_one_cluster, contrast.rows)
+    if found.any():
+        where = f" in {found.sum():,} rows, first row {found.argmax()}," if found.ndim else ""
+        warn(one_cluster_caution(listed(np.compress(contrast.rows.any(axis=0), fit.terms)) + where))
+    return found if found.ndim else bool(found)
+
+
+def one_cluster_caution(subject: str) -> str:
+    return (
+        f"The robust test of {subject} rests on one cluster, as when one study makes up a level. "
+        "Its standard error leaves out that cluster's error, so it rejects too often, whatever its "
+        "degrees of freedom. Use a statistic that rests on the model, or merge levels."
+    )
+
+
 def _report_failures(
     fit: Fitted, failed: np.ndarray | np.bool_, what: str, choices: Choices
 ) -> None:
@@ -197,13 +253,13 @@ def _report_failures(
         "data's magnitude, and that any penalty is finite and smooth for every tau2 > 0."
     )
     _, chosen = fit.statistic(choices.statistic)
+    if chosen.is_quadratic and not chosen.scales_errors:
+        cause = "an estimate on a boundary has no standard error. Use a likelihood ratio, 'plr'."
     if chosen.needs_clusters:
         cause = (
             "there are too few clusters to estimate a robust variance for these coefficients. "
             "Use the fit's default statistic, or in a joint test take fewer at once."
         )
-    if chosen.takes_tau2_as_known:
-        cause = "an estimate on a boundary has no standard error. Use a likelihood ratio, 'plr'."
     if failed.ndim == 0:
         raise InputError(f"The {what} failed: {cause}")
     if chosen.vets:  # compiled code could only give NaN

@@ -1,24 +1,29 @@
 """`jaxmeta fit`."""
 
 import json
+import warnings
 from argparse import Namespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxmeta.analysis.fit import analysis_of
 from jaxmeta.analysis.fitting import fit_table
 from jaxmeta.analysis.inputs.options import Choices
+from jaxmeta.analysis.record import Analysis
+from jaxmeta.analysis.robust_clusters import clustered
 from jaxmeta.cli.matrix_files import matrix_files
 from jaxmeta.cli.model_flags import model_keywords
 from jaxmeta.cli.resources import check_outputs, load_function
-from jaxmeta.cli.table_flags import table_keywords
+from jaxmeta.cli.table_flags import table_keywords, unwrapped
 from jaxmeta.data import write_csv
 from jaxmeta.data.writing import write_atomically
-from jaxmeta.errors import InputError
+from jaxmeta.errors import DependenceWarning, InputError
 from jaxmeta.report.further import Wanted
 from jaxmeta.report.results import Results, asked_for
 
 if TYPE_CHECKING:
     from jaxmeta.cli.plot_files import PlotFile
+
+CHANGEABLE = ("moderators", "method", "cluster", "random", "structure", "scale")
 
 
 def run(args: Namespace) -> int:
@@ -26,10 +31,14 @@ def run(args: Namespace) -> int:
     outputs = [args.csv, args.report, *(plot.path for plot in plots)]
     check_outputs(outputs, [args.file, *matrix_files(args)], [args.penalty])
     penalty = load_function(args.penalty)
-    model = model_keywords(args)
-    fit = fit_table(args.file, method=args.method, penalty=penalty, **model, **table_keywords(args))
-    choices = Choices(args.level, args.statistic, args.alternative, args.draws, args.seed)
-    results = Results(analysis_of(fit), choices, wanted)
+    keywords = {"method": args.method, "penalty": penalty, "aggregate": args.aggregate}
+    keywords |= model_keywords(args) | table_keywords(args)
+    changes = _changes(args)
+    fit, statistic = clustered(_fitted(args, keywords), args.robust, args.statistic)
+    if changes:
+        wanted = wanted._replace(anova=_fitted(args, keywords | changes))
+    choices = Choices(args.level, statistic, args.alternative, args.draws, args.seed)
+    results = Results(fit, choices, wanted)
     # Everything is made before anything is written, so that an error leaves no file changed.
     text = (
         json.dumps(results.to_dict(), indent=2, allow_nan=False) if args.json else results.to_text()
@@ -47,9 +56,32 @@ def run(args: Namespace) -> int:
     return 0
 
 
+def _fitted(args: Namespace, keywords: dict[str, Any]) -> Analysis:
+    with warnings.catch_warnings():
+        if args.robust:  # it answers the warning about several rows from one study
+            warnings.filterwarnings("ignore", category=DependenceWarning)
+        return analysis_of(fit_table(args.file, **keywords))
+
+
+def _changes(args: Namespace) -> dict[str, Any]:
+    """The keywords in which the fit of --anova differs. An empty value drops one."""
+    changes: dict[str, list[str]] = {}
+    for name, equals, value in (pair.partition("=") for pair in args.anova or ()):
+        if name not in CHANGEABLE or not equals:
+            raise InputError(
+                f"--anova takes FLAG=VALUE, as in moderators=1, where FLAG is one of "
+                f"{', '.join(CHANGEABLE)}; not {name!r}."
+            )
+        changes.setdefault(name, []).append(value)
+    if changes and args.file == "-":
+        raise InputError("--anova reads the table twice, so it needs a file.")
+    return {name: unwrapped(values) or None for name, values in changes.items()}
+
+
 def _wanted(args: Namespace) -> Wanted:
     wanted = Wanted(**{name: value for name, value in vars(args).items() if name in Wanted._fields})
     wanted = wanted._replace(compare=args.compare or None, predict=_moderator_values(args.predict))
+    wanted = wanted._replace(contrasts=args.contrasts and list(map(_weights, args.contrasts)))
     asked_for(wanted)  # to refuse a stray option before the fit
     return wanted
 
@@ -63,6 +95,15 @@ def _moderator_values(pairs: list[str] | None) -> dict[str, str] | bool | None:
     if len(values) < len(pairs):
         raise InputError("--predict takes one value for each moderator.")
     return values or True
+
+
+def _weights(words: list[str]) -> list[str] | dict[str, str]:
+    if not any("=" in word for word in words):
+        return words
+    named = {term: weight for term, _, weight in (word.rpartition("=") for word in words)}
+    if "" in named or len(named) < len(words):
+        raise InputError("--contrasts takes a weight for every term, or TERM=WEIGHT once for some.")
+    return named
 
 
 def _plots(requests: list[str] | None) -> "list[PlotFile]":

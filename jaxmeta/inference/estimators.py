@@ -119,6 +119,8 @@ ESTIMATORS: dict[str, Estimator] = {
     ),
     "dl": DL,
     "pm": Moments("pm", "Paule–Mandel", moments.paule_mandel),
+    "sj": Moments("sj", "Sidik–Jonkman", moments.sidik_jonkman),
+    "he": Moments("he", "Hedges", moments.hedges),
     "fe": Moments("fe", "fixed effect", moments.fixed_effect, estimates_tau2=False),
 }
 

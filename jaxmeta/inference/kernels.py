@@ -10,17 +10,18 @@ from functools import partial
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float
 
-from jaxmeta.inference import components, heterogeneity, knapp_hartung
+from jaxmeta.inference import components, heterogeneity, knapp_hartung, robust
 from jaxmeta.inference.estimators import Estimator, Likelihood
 from jaxmeta.inference.inversion import Limit, invert
 from jaxmeta.inference.question import Extent, Outcome, Question, Randomness, Test
 from jaxmeta.models.contrast import Contrast
 from jaxmeta.models.covariance.kinds import solve
-from jaxmeta.models.model import Model, Theta
+from jaxmeta.models.model import Beta, Model, Psi, Theta
 from jaxmeta.models.normal import Normal
+from jaxmeta.models.penalties.signature import Penalty
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.numerics.arrays import Scalar
-from jaxmeta.numerics.backend import for_each, xp
+from jaxmeta.numerics.backend import compiled, for_each, xp
 from jaxmeta.solvers.solution import Solution
 from jaxmeta.tracing.tiles import tiled
 
@@ -131,6 +132,22 @@ def q_profile(
 
 def fits_exactly(model: Normal, estimator: Estimator, fit: Solution) -> Bool[Array, ""]:
     return knapp_hartung.fits_exactly(model, fit.psi)
+
+
+def rests_on_one_cluster(
+    model: Normal, estimator: Estimator, fit: Solution, rows: Float[Array, "q p"]
+) -> Bool[Array, ""]:
+    return tiled(robust.rests_on_one_cluster)(model, rows, fit.psi)
+
+
+def objective(model: Model, estimator: Estimator, fit: Solution, penalty: Penalty) -> Scalar:
+    """At the fit, under another penalty."""
+    return _objective(model, penalty, fit.beta, fit.psi)
+
+
+@compiled
+def _objective(model: Model, penalty: Penalty, beta: Beta, psi: Psi) -> Scalar:
+    return model.objective(penalty, beta, psi)
 
 
 def first_order_bias(model: Model, estimator: Likelihood, fit: Solution) -> Theta:

@@ -2,9 +2,8 @@
 
 from jaxtyping import Array, Bool
 
-from jaxmeta.inference.distributions import Tail, f_tail
-from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
-from jaxmeta.inference.wald import squared_distance
+from jaxmeta.inference.question import Question, Test
+from jaxmeta.inference.student import f_test
 from jaxmeta.models.model import Psi
 from jaxmeta.models.normal import Normal
 from jaxmeta.numerics.arrays import Scalar
@@ -14,16 +13,8 @@ from jaxmeta.tracing.tiles import tiled
 
 def knapp_hartung(question: Question) -> Test:
     """The Wald statistic over q·s², against F(q, K − p); s² = Q(τ̂²)/(K − p) may be below 1."""
-    fit, df = question.fit, question.model.df
-    dispersion = tiled(_dispersion)(question.model, fit.psi)
-
-    def at(hypothesis: Hypothesis) -> Outcome:
-        tested = len(hypothesis.null)
-        statistic = squared_distance(question, hypothesis) / (tested * dispersion)
-        pvalue, sign = f_tail(statistic, tested, df), hypothesis.shortfall(fit)[0]
-        return Outcome(statistic, pvalue, sign, tail=Tail(tested * statistic, df))
-
-    return Test(at, inflation=xp.sqrt(dispersion), monotone=True)
+    model = question.model
+    return f_test(question, model.df, tiled(_dispersion)(model, question.fit.psi))
 
 
 def fits_exactly(model: Normal, psi: Psi) -> Bool[Array, ""]:

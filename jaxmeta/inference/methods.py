@@ -20,6 +20,8 @@ METHODS = {
     "reml": Method("mpl", "wald", "REML with Wald"),
     "dl": Method("dl", "wald", "DerSimonian–Laird"),
     "pm": Method("pm", "wald", "Paule–Mandel"),
+    "sj": Method("sj", "wald", "Sidik–Jonkman"),
+    "he": Method("he", "wald", "Hedges"),
     "fe": Method("fe", "wald", "Fixed effect"),
     "double-resampling": Method("dl", "double-resampling", "Double resampling"),
     "knapp-hartung": Method("mpl", "knapp-hartung", "Knapp–Hartung"),

@@ -132,6 +132,7 @@ class Outcome(NamedTuple):
     sign: Scalar  # positive where the evidence is that γ exceeds its null value
     error: Scalar | None = None  # of a simulated p-value
     tail: Tail | None = None  # for a p-value that can underflow
+    one_cluster: Any = None  # whether a robust test rests on one, once that has been looked for
 
 
 class Test(NamedTuple):

@@ -8,12 +8,13 @@ kind of covariance can solve with that shift, so no cluster needs a matrix of it
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmeta.inference.distributions import Tail, f_tail
 from jaxmeta.inference.knapp_hartung import rounding
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
-from jaxmeta.models.covariance.kinds import Covariance, solve
+from jaxmeta.models.covariance.kinds import Covariance, Regression, solve
+from jaxmeta.models.model import Psi
 from jaxmeta.models.normal import Normal
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import for_each, xp
@@ -54,11 +55,8 @@ def robust(question: Question) -> Test:
 
 
 def sandwich(model: Normal, rows: Float[Array, "q p"], psi: Float[Array, "..."]) -> Sandwich:
-    covariance, fit, k = model.covariance(psi), model.regression(psi), len(model.y)
-    clusters = model.clusters or Groups(xp.arange(k), k)
-    # In these coordinates XᵀWX is the identity.
-    transform = fit.basis.transform / xp.sqrt(fit.basis.norms)
-    X = xp.where(model.present[:, None], model.X @ transform, 0.0)
+    covariance, fit = model.covariance(psi), model.regression(psi)
+    clusters, transform, X = _coordinates(model, fit)
     weighted = solve(covariance, X)
     m = _without_fixed(covariance, clusters, X, weighted, weighted @ (rows @ transform).T)
     g = _adjusted(model, psi, clusters, X, m)
@@ -74,12 +72,34 @@ def sandwich(model: Normal, rows: Float[Array, "q p"], psi: Float[Array, "..."])
     return Sandwich(cov, _wishart_df(unit @ own @ unit.T, shared @ unit.T))
 
 
+def rests_on_one_cluster(model: Normal, rows: Float[Array, "q p"], psi: Psi) -> Bool[Array, ""]:
+    """Whether a row could not be estimated without some cluster.
+
+    That cluster's residuals are 0 in the direction that it fixes, so its error there is not seen.
+    """
+    clusters, transform, X = _coordinates(model, model.regression(psi))
+    fixed, tested = _fixed(clusters, X, solve(model.covariance(psi), X)), rows @ transform
+    uncounted = xp.sum(tested @ fixed.sum(axis=0) * tested, axis=1)
+    return xp.any(uncounted > 1e-6 * xp.sum(tested**2, axis=1))
+
+
+def _coordinates(model: Normal, fit: Regression) -> tuple[Groups, Float[Array, "p p"], Columns]:
+    """The clusters, the transform after which XᵀWX is the identity, and that X."""
+    k, transform = len(model.y), fit.basis.transform / xp.sqrt(fit.basis.norms)
+    X = xp.where(model.present[:, None], model.X @ transform, 0.0)
+    return model.clusters or Groups(xp.arange(k), k), transform, X
+
+
+def _fixed(clusters: Groups, X: Columns, weighted: Columns) -> Float[Array, "G p p"]:
+    """For each cluster, the projection on the directions in which it has a leverage of 1."""
+    return for_each_column(SQUARINGS, lambda _, a: a @ a, _products(clusters, X, weighted))
+
+
 def _without_fixed(
     covariance: Covariance, clusters: Groups, X: Columns, weighted: Columns, m: Float[Array, "K q"]
 ) -> Float[Array, "K q"]:
     """m less what the pseudo-inverse drops: its part along Σ⁻¹n, for each n with Cⱼn = 0."""
-    fixed = for_each_column(SQUARINGS, lambda _, a: a @ a, _products(clusters, X, weighted))
-    directions = solve(covariance, weighted)
+    fixed, directions = _fixed(clusters, X, weighted), solve(covariance, weighted)
     products = _products(clusters, weighted, directions)
     scale = xp.trace(products, axis1=1, axis2=2)[:, None, None]
     scale = xp.where(scale > 0, scale, 1.0)

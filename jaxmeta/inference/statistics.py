@@ -14,6 +14,7 @@ from jaxmeta.inference.likelihood_ratio import likelihood_ratio
 from jaxmeta.inference.question import Question, Test
 from jaxmeta.inference.robust import robust
 from jaxmeta.inference.skovgaard import skovgaard
+from jaxmeta.inference.student import containment, student
 from jaxmeta.inference.wald import wald
 from jaxmeta.models.model import Model
 from jaxmeta.models.normal import Normal
@@ -31,6 +32,7 @@ class Statistic(NamedTuple):
     needs_equivariance: bool = False  # its null distribution must be free of β
     needs_residuals: bool = False  # it scales by them, so an exact fit leaves it no width
     scales_errors: bool = False  # its limits come from standard errors of its own
+    reports_df: bool = False  # its tables have a column for the degrees of freedom
     takes_tau2_as_known: bool = False  # so that a prediction is normal, not Student's t
     small_sample: bool = False  # it keeps its level with the fewest studies
     # Given a model and a penalty, it refuses a penalty that the statistic cannot use.
@@ -41,6 +43,16 @@ class Statistic(NamedTuple):
     @property
     def simulates(self) -> bool:
         return self.draws_in_simulation > 0
+
+    @property
+    def is_f(self) -> bool:
+        """Whether it is referred to F, which for one parameter is Student's t."""
+        return self.scales_errors or self.reports_df
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether it is a squared distance in standard errors."""
+        return self.is_f or self.takes_tau2_as_known
 
     def form_for(self, model: type[Model]) -> Callable[[Question], Test] | None:
         return next((form for needs, form in self.forms.items() if issubclass(model, needs)), None)
@@ -67,11 +79,16 @@ STATISTICS = {
     ),
     "lr": Statistic({Model: likelihood_ratio}, "likelihood ratio", rests_on=ML, joint=True),
     "wald": Statistic({Model: wald}, "Wald", joint=True, takes_tau2_as_known=True),
+    "t": Statistic({Model: student}, "Student's t", joint=True, reports_df=True),
+    "t-contain": Statistic(
+        {Model: containment}, "Student's t with containment df", joint=True, reports_df=True
+    ),
     "robust": Statistic(
         {Normal: robust},
         "cluster-robust (CR2)",
         joint=True,
         needs_clusters=True,
+        reports_df=True,
         needs_residuals=True,
         scales_errors=True,
     ),

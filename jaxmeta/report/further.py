@@ -8,7 +8,10 @@ from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import display, sensitivity, testing
 from jaxmeta.analysis.comparison import compare, estimator_of
+from jaxmeta.analysis.contrasts import ADJUSTMENTS, Contrasts, Weights, contrasts
+from jaxmeta.analysis.criteria import anova, criteria, criteria_table, is_restricted
 from jaxmeta.analysis.display import Block
+from jaxmeta.analysis.fit import record_of
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices, Terms
 from jaxmeta.analysis.prediction import predict
 from jaxmeta.analysis.record import Analysis
@@ -16,10 +19,16 @@ from jaxmeta.analysis.results import TestResult
 from jaxmeta.analysis.review.asymmetry import Sizes, asymmetry
 from jaxmeta.analysis.review.influence import flagging_rule, influence, influence_blocks
 from jaxmeta.analysis.review.layout import other_fit
+from jaxmeta.analysis.review.pairwise import pairwise
+from jaxmeta.analysis.review.permutation import permutation_test
+from jaxmeta.analysis.review.rank_test import rank_test
+from jaxmeta.analysis.review.shrinkage import blup, ranef
 from jaxmeta.analysis.review.subgroups import subgroups
 from jaxmeta.analysis.review.trim_and_fill import trim_and_fill
 from jaxmeta.analysis.summary import records, robust_cautions, strict, test_record
 from jaxmeta.inference.statistics import STATISTICS
+
+PREDICTED = "{} were estimated by best linear unbiased prediction, with normal intervals."
 
 
 class Wanted(NamedTuple):
@@ -28,11 +37,20 @@ class Wanted(NamedTuple):
     test: Terms | None = None
     null: ArrayLike | None = None
     predict: bool | Mapping[str, Any] | pd.DataFrame | None = None
+    contrasts: Weights | None = None
+    pairwise: str | None = None
+    adjust: str | None = None
+    permutation_test: bool = False
+    criteria: bool = False
+    anova: Any = None  # another fit
+    ranef: bool = False
+    blup: bool = False
     subgroups: str | ArrayLike | None = None
     subgroup_tau2: str | None = None
     influence: bool = False
     asymmetry: bool = False
     sizes: Sizes = None
+    rank_test: bool = False
     trim_and_fill: bool = False
     side: str | None = None
     compare: bool | Sequence[str] | None = None
@@ -90,6 +108,70 @@ def _predict(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     return Finding(table, _rows(table), [*blocks, *display.basis_blocks(table)])
 
 
+def _contrasts(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    assert wanted.contrasts is not None
+    found = contrasts(fit, wanted.contrasts, 0.0, wanted.adjust or "none", choices)
+    return _of_contrasts(found, "Linear contrasts of the coefficients")
+
+
+def _pairwise(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    choices = choices._replace(alternative="two-sided")
+    found = pairwise(fit, str(wanted.pairwise), wanted.adjust or "holm", choices)
+    return _of_contrasts(found, f"All pairs of the levels of {wanted.pairwise}")
+
+
+def _of_contrasts(found: Contrasts, subject: str) -> Finding:
+    data = {
+        "rows": _rows(found.table),
+        "test": found.test and test_record(found.test, found._fit.estimator),
+        "adjust": found.adjust,
+        "notes": found.notes,
+    }
+    how = ADJUSTMENTS[found.adjust]
+    adjusted = f"p-values adjusted by {how}" if how else "no adjustment"
+    method = f"{subject} were tested as the coefficients were, with {adjusted} for their number."
+    return Finding(found, data, found._blocks(), method)
+
+
+def _permutation_test(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    table = permutation_test(fit, choices)
+    count, is_exact = table.attrs["draws"], table.attrs["exact"]
+    how = f"all {count:,}" if is_exact else f"{count:,} random"
+    how += " changes of the effects' signs" if fit.is_mean_only else " orders of the moderators"
+    how += "" if is_exact else f" (seed {choices.seed})"
+    method = f"A permutation test referred the Wald statistic to refits under {how}."
+    data = {"terms": _rows(table), "exact": is_exact, "draws": count}
+    return Finding(table, data, [method, display.estimates(table, "term", choices.level)], method)
+
+
+def _criteria(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    found = criteria(fit, is_restricted(fit))
+    table = criteria_table(found.to_frame("this fit").T, found.name)
+    return Finding(found, strict(found.to_dict() | {"likelihood": found.name}), [table])
+
+
+def _anova(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    found = anova(fit, record_of(wanted.anova))
+    data = {name: value for name, value in vars(found).items() if name not in ("table", "_other")}
+    method = f"The model was compared, by the {found.likelihood}, with one that had {found._other}."
+    return Finding(found, strict(data | {"fits": records(found.table)}), found._blocks(), method)
+
+
+def _ranef(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    table = ranef(fit, choices.level)
+    blocks: list[Block] = [
+        display.estimates(rows.droplevel("term"), f"random effect: {term}", choices.level)
+        for term, rows in table.groupby("term", sort=False)
+    ]
+    return Finding(table, records(table), blocks, PREDICTED.format("Random effects"))
+
+
+def _blup(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    table = blup(fit, choices.level)
+    blocks = display.on_both_scales(table, fit.studies.scale, choices.level, "true ")
+    return Finding(table, records(table), blocks, PREDICTED.format("True effects"))
+
+
 def _subgroups(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     assert wanted.subgroups is not None
     found = subgroups(fit, wanted.subgroups, wanted.subgroup_tau2 or "common", choices)
@@ -138,6 +220,12 @@ def _asymmetry(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     return Finding(found, data, found._blocks(), method)
 
 
+def _rank_test(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    found = rank_test(fit)
+    method = "Funnel asymmetry was assessed by rank correlation (Begg and Mazumdar, 1994)."
+    return Finding(found, strict(vars(found)), found._blocks(), method)
+
+
 def _trim_and_fill(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     found = trim_and_fill(fit, choices, wanted.side, lambda record: record)
     data = {
@@ -166,7 +254,8 @@ def _compare(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     ]
     if "pvalue_error" in table:
         notes.append(f"Methods that simulate use {choices.draws:,} draws, seed {choices.seed}.")
-    blocks = [*display.comparison_blocks(table), " ".join(notes)]
+    shown = display.without_pvalues(table, fit.means_without_null)
+    blocks = [*display.comparison_blocks(shown), " ".join(notes)]
     return Finding(table, records(table.assign(rests_on=bases)), blocks)
 
 
@@ -176,7 +265,8 @@ def _subsets(
     what += " The p-values are two-sided."
     if fit.statistic(choices.statistic)[1].simulates:
         what += f" Each fit uses {DEFAULT_DRAWS:,} draws and seed 0."
-    blocks = [what, *display.subset_blocks(table, heading, choices.level)]
+    shown = display.without_pvalues(table, fit.means_without_null)
+    blocks = [what, *display.subset_blocks(shown, heading, choices.level)]
     return Finding(table, _rows(table), blocks, f"{method}{_whose(table)}.")
 
 
@@ -201,9 +291,17 @@ def _cumulative(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
 FURTHER = {
     "test": Further(_test, "test", "Results", option="null"),
     "predict": Further(_predict, "predictions", "Results"),
+    "permutation_test": Further(_permutation_test, "permutation_test", "Results"),
+    "contrasts": Further(_contrasts, "contrasts", "Contrasts", option="adjust"),
+    "pairwise": Further(_pairwise, "pairwise", "Contrasts", option="adjust"),
+    "criteria": Further(_criteria, "criteria", "Model fit"),
+    "anova": Further(_anova, "anova", "Model fit"),
+    "ranef": Further(_ranef, "ranef", "Random effects"),
+    "blup": Further(_blup, "blup", "Random effects"),
     "subgroups": Further(_subgroups, "subgroups", "Subgroups", option="subgroup_tau2"),
     "influence": Further(_influence, "influence", "Influence", "influence"),
     "asymmetry": Further(_asymmetry, "asymmetry", "Small-study effects", "funnel", "sizes"),
+    "rank_test": Further(_rank_test, "rank_test", "Small-study effects", "funnel"),
     "trim_and_fill": Further(
         _trim_and_fill, "trim_and_fill", "Small-study effects", "funnel", "side"
     ),

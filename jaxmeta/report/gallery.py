@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxmeta.analysis.curves import is_component
 from jaxmeta.analysis.display import fit_name, percent
+from jaxmeta.analysis.review.variables import factors_of, moderators_of
 from jaxmeta.errors import InputError
 from jaxmeta.report import plots
 from jaxmeta.report.drawing.canvas import add_remarks, blank_axes
@@ -16,7 +17,7 @@ from jaxmeta.report.drawing.funnel import draw_funnel, has_contours
 from jaxmeta.report.drawing.influence import draw_influence, influence_size
 from jaxmeta.report.drawing.interval_rows import IntervalRows, interval_heading
 from jaxmeta.report.drawing.methods import method_rows
-from jaxmeta.report.drawing.moderators import moderators_of
+from jaxmeta.report.drawing.orchard import draw_orchard
 from jaxmeta.report.drawing.subject import main_terms, one_term, term_suffix
 from jaxmeta.report.results import Results
 
@@ -49,6 +50,17 @@ def _forest(results: Results, _: str | None, paged: bool) -> Picture:
         f"Each estimate and its {percent(level)} interval. {shown}",
         [forest.draw(blank_axes(part.size()), part) for part in forest.layout.parts(paged)],
     )
+
+
+def _orchard(results: Results, name: str | None, _: bool) -> Picture:
+    ax = draw_orchard(
+        results.fit, name, blank_axes, results.choices, groups=results.result("subgroups")
+    )
+    caption = (
+        "Each effect, with an area that follows its precision (1/se), under the mean and its "
+        "intervals. Within a row, height only keeps the effects apart."
+    )
+    return Picture("Orchard plot" + (f" for {name}" if name else ""), caption, [ax])
 
 
 def _funnel(results: Results, *_: object) -> Picture:
@@ -153,6 +165,7 @@ def _terms(results: Results) -> list[str]:
 
 PLOTS = {
     "forest": Plot(_forest),
+    "orchard": Plot(_orchard, lambda results: factors_of(results.fit)),
     "funnel": Plot(_funnel),
     "influence": Plot(_influence),
     "bubble": Plot(_bubble, lambda results: list(moderators_of(results.fit))),

@@ -8,10 +8,12 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmeta.analysis.contrasts import Weights
 from jaxmeta.analysis.fit import Fit, analysis_of
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices, Terms
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.asymmetry import Sizes
+from jaxmeta.analysis.robust_clusters import clustered
 from jaxmeta.data.writing import destination, write_atomically
 from jaxmeta.report import markup
 from jaxmeta.report.further import Wanted
@@ -43,11 +45,21 @@ def write_report(
     test: Terms | None = None,
     null: ArrayLike | None = None,
     predict: bool | Mapping[str, Any] | pd.DataFrame | None = None,
+    cluster: Any = None,
+    contrasts: Weights | None = None,
+    pairwise: str | None = None,
+    adjust: str | None = None,
+    anova: Fit | None = None,
+    criteria: bool = False,
+    permutation_test: bool = False,
+    rank_test: bool = False,
+    ranef: bool = False,
+    blup: bool = False,
 ) -> Path:
     """Write the tables, the plots and a methods paragraph as one page, and return its path.
 
     Args:
-        level, statistic, alternative, draws, seed: as for `Fit.summary`.
+        level, statistic, alternative, draws, seed, cluster: as for `Fit.summary`.
         title: the page's heading.
         compare: whether to show the methods side by side, or which ones. The default is to do so
             for up to 500 effects, and only for the terms that are plotted.
@@ -60,8 +72,13 @@ def write_report(
         trim_and_fill, side: add `Fit.trim_and_fill`, on this `side`.
         test, null: add `Fit.test` of these terms.
         predict: add `Fit.predict` at these moderator values; True is its default.
+        contrasts, pairwise, adjust: add `Fit.contrasts` with these weights, and `Fit.pairwise` of
+            this factor.
+        anova: add `Fit.anova` with this other fit.
+        criteria, permutation_test, rank_test, ranef, blup: add the results of those methods.
     """
     fit, target = analysis_of(fit), destination(path)
+    fit, statistic = clustered(fit, cluster, statistic)
     wanted = Wanted(
         test=test,
         null=null,
@@ -76,6 +93,15 @@ def write_report(
         compare=compare,
         leave_one_out=bool(leave_one_out),
         cumulative=cumulative,
+        contrasts=contrasts,
+        pairwise=pairwise,
+        adjust=adjust,
+        anova=anova,
+        criteria=bool(criteria),
+        permutation_test=bool(permutation_test),
+        rank_test=bool(rank_test),
+        ranef=bool(ranef),
+        blup=bool(blup),
     )
     results = Results(fit, Choices(level, statistic, alternative, draws, seed), wanted)
     write_atomically(target, page(results, title))

@@ -5,13 +5,13 @@ from jaxmeta.analysis.display import percent
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.layout import other_fit
+from jaxmeta.analysis.review.variables import moderators_of
 from jaxmeta.analysis.summary import Summary
 from jaxmeta.data.effects.measures import MEASURES
 from jaxmeta.data.messages import counted, listed
 from jaxmeta.data.notes import Topic
 from jaxmeta.data.scales import LOG_RATIO
 from jaxmeta.inference.statistics import STATISTICS
-from jaxmeta.report.drawing.moderators import moderators_of
 from jaxmeta.report.drawing.subject import predicts_spread
 from jaxmeta.report.further import by_test
 from jaxmeta.report.gallery import contoured
@@ -28,6 +28,8 @@ ESTIMATORS = {
     "boundary-avoiding": "maximum penalized likelihood with the boundary-avoiding penalty log τ",
     "dl": "the method of DerSimonian and Laird (1986)",
     "pm": "the method of Paule and Mandel (1982)",
+    "sj": "the method of Sidik and Jonkman (2005)",
+    "he": "the method of Hedges (1983)",
     "penalty": "maximum penalized likelihood with a penalty supplied by the analyst",
 }
 # What follows "were based on". A statistic that is not here goes by its title.
@@ -35,6 +37,9 @@ TESTS = {
     "plr": "the profile penalized likelihood ratio statistic, referred to the χ² distribution",
     "lr": "the profile likelihood ratio statistic, referred to the χ² distribution",
     "wald": "the Wald statistic, referred to the normal distribution",
+    "t": "the Wald statistic, referred to Student's t on the residual degrees of freedom",
+    "t-contain": "the Wald statistic, referred to Student's t with degrees of freedom from the "
+    "level at which each coefficient varies (the containment method)",
     "knapp-hartung": "the method of Knapp and Hartung (2003), with Student's t distribution and "
     "no truncation of the variance factor",
     "bartlett": "the Bartlett-corrected likelihood ratio statistic (compare Huizenga et al., 2011)",
@@ -55,6 +60,7 @@ def methods_paragraphs(results: Results) -> list[str]:
     sentences = [
         *_model(fit),
         *_effects(fit),
+        *(note.text for note in fit.studies.notes if note.topic is Topic.CONVERSION),
         *_left_out(fit),
         *_inference(fit, summary, choices),
         *_heterogeneity(fit, summary),
@@ -117,7 +123,6 @@ def _effects(fit: Analysis) -> list[str]:
     if measure.corrects_zeros:
         applied = [note.text for note in fit.studies.notes if note.topic is Topic.CORRECTION]
         sentences += applied or ["No study had a zero cell, so no continuity correction was made."]
-    sentences += [note.text for note in fit.studies.notes if note.topic is Topic.CONVERSION]
     return [*sentences, scale.caution] if scale.caution else sentences
 
 
@@ -137,7 +142,9 @@ def _inference(fit: Analysis, summary: Summary, choices: Choices) -> list[str]:
     basis = basis if fit.estimator.penalized else basis.replace("penalized ", "")
     if other := other_fit(fit, name):
         basis += f", computed from the {other}"
-    if statistic.needs_clusters:
+    if statistic.needs_clusters and fit.has_clusters and not fit.spec.cluster_name:
+        basis += f", with the effects in {len(set(fit.model.clusters.index)):,} clusters"
+    elif statistic.needs_clusters:
         basis += f", with {fit.spec.cluster_name or 'each study'} as the cluster"
     if statistic.simulates:
         basis += f", with {choices.draws:,} draws and seed {choices.seed}"

@@ -4,6 +4,8 @@ import re
 
 # By the authors as the text names them, and the year.
 WORKS = {
+    ("Begg and Mazumdar", 1994): "Begg, C. B. and Mazumdar, M. (1994). Operating characteristics "
+    "of a rank correlation test for publication bias. Biometrics 50, 1088–1101.",
     ("Bell and McCaffrey", 2002): "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in "
     "standard errors for linear regression with multi-stage samples. Survey Methodology 28, "
     "169–181.",
@@ -17,6 +19,8 @@ WORKS = {
     "doi:10.1136/bmj.315.7109.629",
     ("Guolo", 2012): "Guolo, A. (2012). Higher-order likelihood inference in meta-analysis and "
     "meta-regression. Statistics in Medicine 31, 313–327. doi:10.1002/sim.4451",
+    ("Hedges", 1983): "Hedges, L. V. (1983). A random effects model for effect sizes. "
+    "Psychological Bulletin 93, 388–395.",
     ("Higgins and Thompson", 2002): "Higgins, J. P. T. and Thompson, S. G. (2002). Quantifying "
     "heterogeneity in a meta-analysis. Statistics in Medicine 21, 1539–1558. doi:10.1002/sim.1186",
     ("Huizenga et al.", 2011): "Huizenga, H. M., Visser, I. and Dolan, C. V. (2011). Testing "
@@ -44,6 +48,9 @@ WORKS = {
     ("Shi et al.", 2020): "Shi, J., Luo, D., Weng, H., Zeng, X.-T., Lin, L., Chu, H. and Tong, T. "
     "(2020). Optimally estimating the sample standard deviation from the five-number summary. "
     "Research Synthesis Methods 11, 641–654. doi:10.1002/jrsm.1429",
+    ("Sidik and Jonkman", 2005): "Sidik, K. and Jonkman, J. N. (2005). Simple heterogeneity "
+    "variance estimation for meta-analysis. Journal of the Royal Statistical Society, Series C "
+    "54, 367–384.",
     ("Stanley and Doucouliagos", 2014): "Stanley, T. D. and Doucouliagos, H. (2014). "
     "Meta-regression approximations to reduce publication selection bias. Research Synthesis "
     "Methods 5, 60–78. doi:10.1002/jrsm.1095",

@@ -20,9 +20,10 @@ def _is_given(value: Any) -> bool:
 def asked_for(wanted: Wanted) -> list[str]:
     """The names of the further analyses. An option without its analysis is an error."""
     names = [name for name in FURTHER if _is_given(getattr(wanted, name))]
-    for name, further in FURTHER.items():
-        if further.option and _is_given(getattr(wanted, further.option)) and name not in names:
-            raise InputError(f"{option(further.option)} is for {option(name)}. Give that too.")
+    for stray in {f.option for f in FURTHER.values()} - {FURTHER[name].option for name in names}:
+        if stray and _is_given(getattr(wanted, stray)):
+            users = [option(name) for name in FURTHER if FURTHER[name].option == stray]
+            raise InputError(f"{option(stray)} is for {' or '.join(users)}. Give that too.")
     return names
 
 

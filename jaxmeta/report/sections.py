@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from jaxmeta.analysis import display
 from jaxmeta.analysis.display import Block, Table
 from jaxmeta.analysis.prediction import predict, spanning
+from jaxmeta.analysis.review.variables import factors_of
 from jaxmeta.analysis.summary import summary_blocks
 from jaxmeta.data import printed_summaries
 from jaxmeta.errors import InputError
 from jaxmeta.report import markup
 from jaxmeta.report.drawing.effect_axis import natural
 from jaxmeta.report.drawing.forest import study_intervals
+from jaxmeta.report.drawing.interval_rows import ROWS_ON_A_SHEET
 from jaxmeta.report.drawing.subject import main_terms, predicts_spread
 from jaxmeta.report.further import FURTHER
 from jaxmeta.report.gallery import PLOTS
@@ -19,6 +21,7 @@ from jaxmeta.report.references import cited_in
 from jaxmeta.report.results import Results
 
 MOST_PLOTS = 6  # of one kind
+MOST_FOREST_SHEETS = 2
 MOST_OPEN_ROWS, MOST_TABLE_ROWS = 40, 10_000
 # With more studies, resampling them all takes longer than the rest of the report.
 MOST_COMPARED_UNASKED = 500
@@ -38,7 +41,7 @@ def sections(results: Results) -> dict[str, list[str]]:
         "Results": _results(results),
         "Methods": [markup.blocks(*methods)],
         "Studies": [
-            *_figures(results, "forest"),
+            *_overview(results),
             *([] if has_funnel else _figures(results, "funnel")),
             *_shown(_study_blocks(results)),
         ],
@@ -88,6 +91,15 @@ def _results(results: Results) -> list[str]:
             + (f", from the {found.columns.name}." if found.columns.name else "."),
         )
     return [markup.blocks(*blocks)]
+
+
+def _overview(results: Results) -> list[str]:
+    """A forest plot, unless it would run for pages."""
+    fit = results.fit
+    headings = 0 if fit.spec.clusters is None else len(fit.clusters.categories)
+    if len(fit.labels) + headings <= MOST_FOREST_SHEETS * ROWS_ON_A_SHEET:
+        return _figures(results, "forest")
+    return _figures(results, "orchard", factors_of(fit) or [None])
 
 
 def _profiles(results: Results) -> list[str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import jaxmeta as jm
 from jaxmeta.cli import fit_flags
 from jaxmeta.cli.parser import build_parser
 from jaxmeta.report import gallery, write_report
@@ -168,6 +169,10 @@ def test_a_penalty_from_a_file(jaxmeta):
         (f"{MEAT} --level high", "--level"),
         (f"{MEAT} --null 1", "--test"),
         (f"{MEAT} --sizes", "--asymmetry"),
+        (f"{MEAT} --adjust holm", "--pairwise"),
+        (f"{MEAT} --contrasts 1 processed=1", "TERM=WEIGHT"),
+        (f"{MEAT} --contrasts 1 one", "real numbers"),
+        (f"{MEAT} --anova ablat", "FLAG=VALUE"),
         (f"{MEAT} --plot forest.jpg", ".svg, .pdf or .png"),
         (f"{MEAT} --plot figure.svg", "NAME=FILE"),
         (f"{MEAT} --plot forest:year=f.svg", "whole fit"),
@@ -196,3 +201,55 @@ def test_an_error_is_a_line_or_two(jaxmeta, monkeypatch, tmp_path, line, message
     status, out, err = jaxmeta(line)
     assert (status, out) == (2, "")
     assert err.startswith("jaxmeta: error: ") and message in err and err.count("\n") <= 2
+
+
+def test_contrasts_criteria_and_predictions_in_json_and_on_the_page(jaxmeta):
+    status, out, err = jaxmeta(
+        "fit bcg.csv --measure RR --moderators alloc ablat --statistic t --pairwise alloc "
+        "--contrasts 1 0 0 30 --contrasts alloc[T.random]=1 alloc[T.systematic]=-1 ablat=10 "
+        "--criteria --anova method=fe --ranef --blup --permutation-test --draws 19 --json "
+        "--report page.html --plot orchard.svg"
+    )
+    found, page = strict_json(out), Path("page.html").read_text()
+    assert (status, err) == (0, "")
+    figures = [row["estimate"] for row in found["contrasts"]["rows"]]
+    figures.append(found["pairwise"]["rows"][0]["adjusted_pvalue"])
+    assert figures == pytest.approx([-0.525078333, -0.598710061, 0.963154468])  # metafor's
+    assert found["anova"]["fits"][0]["aic"] == found["criteria"]["aic"]
+    assert len(found["ranef"]) == len(found["blup"]) == 13
+    for text in ("systematic - random", "Holm", "AICc", "true risk ratio", "19 random orders"):
+        assert text in page
+    assert ">systematic<" in Path("orchard.svg").read_text()
+
+
+def test_the_other_fit_has_the_changes_that_anova_names(jaxmeta):
+    line = "fit bcg.csv --measure RR --moderators ablat year --anova moderators= --json"
+    assert strict_json(jaxmeta(f"{line} --method ml").out)["anova"]["statistic"] == pytest.approx(
+        10.03792224
+    )
+    assert "depends on the moderators" in jaxmeta(line).err
+
+
+def test_a_robust_test_after_a_plain_fit_keeps_its_clusters_throughout(jaxmeta):
+    table = jm.example("recidivism")
+    table.to_csv("r.csv", index=False)
+    _, out, err = jaxmeta("fit r.csv --robust study --asymmetry --json")
+    found, X = strict_json(out), table.assign(one=1.0, se=table.vi**0.5)[["one", "se"]]
+    egger = jm.fit(table.yi, table.vi, X).test("se", cluster=table.study)
+    assert (err, found["statistic"]) == ("", "robust") and found["coefficients"][0]["df"] < 17
+    assert found["asymmetry"]["pvalue"] == pytest.approx(egger.pvalue)
+    assert "independent effects" in jaxmeta("fit r.csv --robust study --trim-and-fill").err
+    combined = jaxmeta("fit r.csv --cluster study --rho 0.6 --aggregate --rank-test --json")
+    assert strict_json(combined.out)["tau2"] == pytest.approx(0.0838850283)
+
+
+def test_a_proportion_has_no_p_value_against_0_but_its_slope_has(jaxmeta):
+    table = pd.read_csv("bcg.csv").eval("n = tpos + tneg")
+    table.to_csv("p.csv", index=False)
+    line = "fit p.csv --measure PLO --columns tpos n --method dl"
+    text = jaxmeta(f"{line} --leave-one-out --subgroups alloc").out
+    assert text.count("upper\n") == 5 and not re.search(r"upper +p\n", text)
+    assert strict_json(jaxmeta(f"{line} --json").out)["coefficients"][0]["pvalue"] < 0.001
+    text = jaxmeta(f"{line} --moderators ablat").out
+    assert re.search(r"^Intercept .* n/a\nablat .* 0\.\d{3}\n", text, re.M)
+    assert "Test of all" not in jaxmeta(f"{line} --moderators 0+alloc").out

@@ -51,7 +51,7 @@ class Asymmetry(Shown, TestResult):
             f"{number(self.slope)}.\nTest of no slope "
             f"{display.test_clause(self, self._fit.estimator)}.",
             f"Estimates at {limit}, from that model (PET) and from one with the square (PEESE):",
-            *estimate_blocks(self._fit, self.table.set_axis(rows), self._level),
+            *estimate_blocks(self._fit, self.table, self._level, rows),
             *self.notes,
         ]
 

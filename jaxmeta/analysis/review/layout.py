@@ -8,6 +8,7 @@ from jaxmeta.analysis.display import Block
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.summary import coefficient_table
+from jaxmeta.analysis.testing import one_cluster_caution
 from jaxmeta.data import Scale
 from jaxmeta.data.messages import option
 
@@ -22,11 +23,17 @@ def estimate_rows(fit: Analysis, positions: list[int] | None, choices: Choices) 
     basis, choices = fit.basis_of(name), choices._replace(statistic=name, alternative="two-sided")
     table = coefficient_table(basis, positions, choices)
     notes = np.where(table.gap, "The confidence set has a gap.", "")
+    if "one_cluster" in table:
+        notes = np.where(table.one_cluster, one_cluster_caution("this estimate"), notes)
     return table[ESTIMATES].assign(tau2=basis.tau2, note=notes)
 
 
-def estimate_blocks(fit: Analysis, table: pd.DataFrame, level: float) -> list[Block]:
+def estimate_blocks(
+    fit: Analysis, table: pd.DataFrame, level: float, names: list[str] | None = None
+) -> list[Block]:
     """The table, the same transformed back where that makes sense, and its notes."""
+    table = display.without_pvalues(table, fit.means_without_null)
+    table = table if names is None else table.set_axis(names)
     blocks = display.on_both_scales(table, fit.term_scale, level)
     notes = [f"{name}: {note}" for name, note in table.note.items() if note]
     return [*blocks, *notes, *display.basis_blocks(table)]

@@ -9,8 +9,15 @@ from jaxmeta.analysis.results import TestResult
 from jaxmeta.analysis.review.refitting import redesigned
 
 
+def slopes_of(fit: Analysis) -> list[int]:
+    """Every coefficient but the intercept."""
+    X = fit.studies.X
+    return np.flatnonzero((X[0] != X).any(axis=0)).tolist()
+
+
 def has_r_squared(fit: Analysis) -> bool:
-    return fit.estimator.estimates_tau2 and fit.spec.has_r_squared and not fit.is_mean_only
+    has_both = 0 < len(slopes_of(fit)) < len(fit.terms)  # moderators, and an intercept
+    return fit.estimator.estimates_tau2 and fit.spec.has_r_squared and has_both
 
 
 def r_squared(fit: Analysis) -> float | None:
@@ -27,16 +34,10 @@ def r_squared(fit: Analysis) -> float | None:
 
 
 def test_together(fit: Analysis, positions: list[int], choices: Choices) -> TestResult:
-    """Two-sided, and by the fit's default if the chosen statistic takes only one coefficient."""
-    name, chosen = fit.statistic(choices.statistic)
-    statistic = name if chosen.joint or len(positions) == 1 else None
-    return testing.test(
-        fit, positions, 0.0, choices._replace(statistic=statistic, alternative="two-sided")
-    )
+    return testing.test(fit, positions, 0.0, testing.jointly(fit, len(positions), choices))
 
 
 def test_of_moderators(fit: Analysis, choices: Choices) -> TestResult | None:
     """That every coefficient but the intercept is 0."""
-    X = fit.studies.X
-    slopes = np.flatnonzero((X[0] != X).any(axis=0)).tolist()
+    slopes = slopes_of(fit)
     return test_together(fit, slopes, choices) if slopes else None

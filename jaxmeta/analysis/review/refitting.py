@@ -25,7 +25,10 @@ def redesigned(fit: Analysis, X: Float[np.ndarray, "K q"], terms: tuple[str, ...
             "This analysis fits other coefficients than those for which the penalty was written. "
             "Fit with a penalty that does not depend on beta."
         )
-    return refitted(fit, replace(fit.studies, X=X, terms=terms, factors={}, encode=None))
+    new = refitted(fit, replace(fit.studies, X=X, terms=terms, factors={}, encode=None))
+    if fit.has_clusters and not new.has_clusters:  # they were named for a robust test
+        return replace(new, runner=new.runner.with_model(clusters=fit.model.clusters))
+    return new
 
 
 def require_mean_only(fit: Analysis, analysis: str, instead: str) -> None:

@@ -208,7 +208,7 @@ def _separate(
     log_pvalue = run_on_host(log_far_tail, Tail(np.array(value)), df) if far else np.log(pvalue)  # type: ignore[arg-type]
     test = TestResult(name, terms[1:], (0.0,) * df, "two-sided", value, df, pvalue, 0.0)
     # χ² is F with an infinite denominator, for a statistic whose tests usually have one.
-    residual_df = np.inf if fit.statistic(name)[1].scales_errors else None
+    residual_df = np.inf if fit.statistic(name)[1].is_f else None
     return table, replace(test, log_pvalue=float(log_pvalue), residual_df=residual_df)
 
 
@@ -223,7 +223,7 @@ def _least_disagreement(
     from scipy.special import ndtri
 
     levels: Fitted = subset_fits(fit.basis_of(name), _members(groups), len(table))
-    lone, scaled = table[table.k == 1], fit.statistic(name)[1].scales_errors
+    lone, scaled = table[table.k == 1], fit.statistic(name)[1].is_f
 
     def total(means: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
         found = testing.outcomes(

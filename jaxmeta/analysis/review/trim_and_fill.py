@@ -68,6 +68,8 @@ def trim_and_fill(
         "Use the asymmetry test, which keeps the model.",
     )
     require_mean_only(fit, "Trim and fill", "use the asymmetry test")
+    if fit.has_clusters:
+        raise InputError("Trim and fill needs independent effects. Use the asymmetry test.")
     y, v, labels = fit.studies.y, fit.studies.v, fit.studies.labels
     if len(y) < 3:
         raise InputError(f"Trim and fill needs at least 3 studies, and there are {len(y)}.")

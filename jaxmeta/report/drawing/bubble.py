@@ -16,6 +16,7 @@ from jaxmeta.analysis.messages import some
 from jaxmeta.analysis.prediction import predictions
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.layout import other_fit
+from jaxmeta.analysis.review.variables import design_rows, is_categorical, moderators_of, typical
 from jaxmeta.data.names import find_name, match_name
 from jaxmeta.errors import InputError
 from jaxmeta.report.drawing.canvas import (
@@ -33,7 +34,6 @@ from jaxmeta.report.drawing.canvas import (
 )
 from jaxmeta.report.drawing.effect_axis import label_axis
 from jaxmeta.report.drawing.forest import study_intervals
-from jaxmeta.report.drawing.moderators import design_rows, is_categorical, moderators_of, typical
 from jaxmeta.report.drawing.subject import predicts_spread
 
 # Each point of a band inverts a test, and some statistics simulate anew for each.
@@ -63,17 +63,12 @@ def bubble(
     moderators = moderators_of(fit)
     name = _chosen(moderator, list(moderators))
     values = moderators.pop(name)
-    held = _held(moderators, at, name)
+    held = held_values(moderators, at, name)
     simulates = fit.statistic(statistic)[1].simulates
     grid, rows = _grid(fit, name, values, held, SIMULATED_POINTS if simulates else POINTS)
-    # Outcomes with their own variances have a prediction band only if the plot says which one.
-    shown, outcomes = {**held, name: grid}, fit.spec.variance_moderators
-    unsaid = {key: levels[0] for key, levels in outcomes.items() if not match_name(key, shown)}
-    choices = Choices(level, statistic, draws=draws, seed=seed)
-    found = pd.DataFrame(vars(predictions(fit, rows, choices, shown | unsaid)))
-    found["estimate"] = rows @ fit.beta.to_numpy()  # even if the statistic rests on another fit
-    if unsaid or not predicts_spread(fit, statistic):
-        found = found.drop(columns=["prediction_lower", "prediction_upper"])
+    found = fitted_at(
+        fit, rows, {**held, name: grid}, Choices(level, statistic, draws=draws, seed=seed)
+    )
 
     ax = prepared(ax)
     studies, scale = fit.study_table(), fit.studies.scale
@@ -91,10 +86,7 @@ def bubble(
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=1.5, gid="null")
     label_axis(ax.yaxis, scale)
     ax.set_xlabel(shortened(name, LINE_CHARACTERS), fontsize=FONT_SIZE + 1, **LITERAL)
-    remarks = [_held_title(held)] if held else []
-    if basis := other_fit(fit, statistic):
-        remarks.append(f"Fitted mean: {fit_name(fit.estimator)}; its intervals: {basis}")
-    add_remarks(ax, remarks)
+    add_remarks(ax, remarks_on(fit, held, statistic))
     names = ["Fitted mean", f"{percent(level)} confidence", f"{percent(level)} prediction"]
     if (
         "prediction_lower" in found
@@ -105,6 +97,27 @@ def bubble(
     return ax
 
 
+def fitted_at(
+    fit: Analysis, rows: np.ndarray, shown: dict[str, Any], choices: Choices
+) -> pd.DataFrame:
+    """Predictions at these rows of X, which have the moderators `shown`."""
+    # Outcomes with their own variances have a prediction band only if the plot says which one.
+    outcomes = fit.spec.variance_moderators
+    unsaid = {key: levels[0] for key, levels in outcomes.items() if not match_name(key, shown)}
+    found = pd.DataFrame(vars(predictions(fit, rows, choices, shown | unsaid)))
+    found["estimate"] = rows @ fit.beta.to_numpy()  # even if the statistic rests on another fit
+    if unsaid or not predicts_spread(fit, choices.statistic):
+        return found.drop(columns=["prediction_lower", "prediction_upper"])
+    return found
+
+
+def remarks_on(fit: Analysis, held: dict[str, Any], statistic: str | None) -> list[str]:
+    remarks = [_held_title(held)] if held else []
+    if basis := other_fit(fit, statistic):
+        remarks.append(f"Fitted mean: {fit_name(fit.estimator)}; its intervals: {basis}")
+    return remarks
+
+
 def _chosen(moderator: str | None, names: list[str]) -> str:
     if not names:
         raise InputError("This fit has no moderator to plot. Fit again with one, or use forest.")
@@ -113,7 +126,7 @@ def _chosen(moderator: str | None, names: list[str]) -> str:
     return names[0] if moderator is None else find_name(moderator, names, "moderator")
 
 
-def _held(others: dict[str, pd.Series], at: Any, shown: str) -> dict[str, Any]:
+def held_values(others: dict[str, pd.Series], at: Any, shown: str) -> dict[str, Any]:
     if not isinstance(at, Mapping | None):
         raise InputError(f"at must be a dict from moderators' names to values, not {at!r}.")
     held = {name: typical(values) for name, values in others.items()}
@@ -142,14 +155,14 @@ def _grid(
 ) -> tuple[Any, np.ndarray]:
     if is_categorical(values):
         levels = list(values.cat.categories)
-        return levels, design_rows(fit, name, levels, held)
+        return levels, design_rows(fit, {**held, name: levels})
     # The quantiles follow a logarithm into the corner where the studies crowd.
     observed = np.unique(np.quantile(values, np.linspace(0, 1, points // 2), method="nearest"))
     grid = np.union1d(np.linspace(values.min(), values.max(), points), observed)
     try:
-        return grid, design_rows(fit, name, grid, held)
+        return grid, design_rows(fit, {**held, name: grid})
     except InputError:  # a transform need not be defined between the studies' values
-        return observed, design_rows(fit, name, observed, held)
+        return observed, design_rows(fit, {**held, name: observed})
 
 
 def _view(studies: pd.DataFrame, found: pd.DataFrame) -> tuple[float, float]:

@@ -82,14 +82,14 @@ def _advance(letter: str, font: FontProperties) -> float:
     return (between - around) / font.get_size_in_points()
 
 
-def study_marks(ax: Axes, x: ArrayLike, y: ArrayLike, sizes: np.ndarray) -> None:
+def study_marks(ax: Axes, x: ArrayLike, y: ArrayLike, sizes: np.ndarray, colour: str = INK) -> None:
     """A disc for each study, with areas as `sizes` (at most 1). A crowd is smaller and fainter."""
     crowding = max(1.0, len(sizes) / 20)
     ax.scatter(
         x,
         y,
         np.maximum(np.maximum(300 * sizes, 12) / crowding**0.5, 4),
-        INK,
+        colour,
         alpha=0.6 / crowding**0.15,
         edgecolors="white",
         linewidths=0.5 / crowding**0.5,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
@@ -126,7 +127,7 @@ class IntervalRows:
         ax.set_yticks(list(numbers), names, **LITERAL)
         ax.tick_params(axis="y", length=0)
 
-    def bars(self, ax: Axes, rows: Sequence[int], gid: str, **style: Any) -> None:
+    def bars(self, ax: Axes, rows: Sequence[int], gid: str, **style: Any) -> Artist:
         """The intervals of `rows`, with an arrow wherever one runs out of view."""
         y = np.array(rows, int)
         y = y[~np.isnan(self.estimate[y])]
@@ -140,7 +141,7 @@ class IntervalRows:
                 marks = (np.full(beyond.sum(), edge), y[beyond], arrow)
                 ax.plot(*marks, color=style["color"], markersize=5, clip_on=False, gid="beyond")
         ends = np.clip([self.lower[y], self.upper[y]], left, right)
-        ax.hlines(y, *ends, gid=gid, rasterized=len(y) > MOST_VECTOR_MARKS, **style)
+        return ax.hlines(y, *ends, gid=gid, rasterized=len(y) > MOST_VECTOR_MARKS, **style)
 
     def _view(self, also: Sequence[float]) -> tuple[float, float]:
         """Every estimate, and each limit that would not squeeze the others flat."""

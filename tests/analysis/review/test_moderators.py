@@ -46,3 +46,9 @@ def test_a_review_compiles_nothing_after_the_first_summary(bcg, compilations):
     fit.influence(), fit.asymmetry(), fit.asymmetry(sizes=True), fit.trim_and_fill()
     bcg(moderators="ablat + alloc").summary()
     assert not compilations
+
+
+def test_without_an_intercept_there_is_no_r_squared(bcg):
+    for moderators in ("0 + ablat", "0 + alloc"):
+        summary = bcg(moderators=moderators).summary()
+        assert summary.heterogeneity.r2 is None and "R²" not in str(summary)

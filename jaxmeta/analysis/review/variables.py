@@ -37,6 +37,10 @@ def is_categorical(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
 
 
+def factors_of(fit: Analysis) -> list[str]:
+    return [name for name, values in moderators_of(fit).items() if is_categorical(values)]
+
+
 def typical(values: pd.Series) -> Any:
     """The commonest level or the lower median: a study has it, so any transform can take it."""
     if is_categorical(values):
@@ -44,12 +48,12 @@ def typical(values: pd.Series) -> Any:
     return float(values.quantile(0.5, interpolation="lower"))
 
 
-def design_rows(fit: Analysis, name: str, grid: Any, held: Mapping[str, Any]) -> np.ndarray:
-    """The rows of X along one moderator's `grid`, with the others at `held`."""
-    studies, values = fit.studies, {**held, name: grid}
-    if studies.encode is not None:
+def design_rows(fit: Analysis, values: Mapping[str, Any]) -> np.ndarray:
+    """The rows of X, from one value for each moderator or equally many."""
+    studies = fit.studies
+    if studies.encode is not None and values:
         return studies.encode(values)
-    rows = np.tile(studies.X[0], (len(grid), 1))
+    rows = np.tile(studies.X[0], (max(map(np.size, values.values()), default=1), 1))
     for term, value in values.items():
         numbers = as_numbers(term, value)
         if not np.isfinite(numbers).all():

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from jaxmeta.data.table import number_repeats
 from jaxmeta.errors import InputError
 from jaxmeta.models.contrast import contrast_along
 
-Weights = Mapping[str, float] | Sequence[Mapping[str, float]] | pd.DataFrame | ArrayLike
+Weights: TypeAlias = Mapping[str, float] | Sequence[Mapping[str, float]] | pd.DataFrame | ArrayLike
 
 ADJUSTMENTS = {
     "holm": "Holm's method",
@@ -76,9 +76,9 @@ def contrasts(
         notes.append(f"The null values are {listed(nulls, 20, '{:g}'.format)}.")
     if method := ADJUSTMENTS[adjust]:
         table["adjusted_pvalue"] = adjusted(table.pvalue.to_numpy(), adjust)
-        intervals = "So are the intervals" if adjust == "bonferroni" else "The intervals are not"
+        intervals = " and intervals" if adjust == "bonferroni" else ", but not the intervals,"
         notes.append(
-            f"The p-values are adjusted for {counted(count, 'contrast')} by {method}. {intervals}."
+            f"The p-values{intervals} are adjusted for {counted(count, 'contrast')} by {method}."
         )
     try:
         test = _together(fit, rows, nulls, choices)
@@ -110,7 +110,7 @@ def contrast_table(
             lower, upper = estimate + quantile * se, estimate - quantile * se
         else:
             limit, _ = testing.limits(fit, contrast, testing.SIDES, choices)
-            se, gap = np.sqrt(row @ solution.cov @ row), limit.gap.any()
+            se, gap = np.sqrt(row @ solution.cov @ row), bool(limit.gap.any())
             lower, upper = limit.at[:, 0]
         figures = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         return figures | testing.columns_of(test, chosen) | {"gap": gap}
@@ -160,7 +160,7 @@ def _rows_of(fit: OneFit, given: Any) -> pd.DataFrame:
     if isinstance(given, pd.Series):
         given = given.to_dict()
     is_several = np.iterable(given) and not isinstance(given, Mapping | str)
-    is_several = is_several and len(given := list(given)) and np.iterable(given[0])
+    is_several = is_several and len(given := list(given)) > 0 and np.iterable(given[0])
     rows = [_row_of(fit, each) for each in (given if is_several else [given])]
     names = number_repeats(names or [_written(row, fit.terms) for row in rows])
     return pd.DataFrame(rows, pd.Index(names, name="contrast"), fit.terms)

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.analysis.results import TestResult
+from jaxmeta.analysis.testing import one_cluster_caution
 from jaxmeta.data import Scale
+from jaxmeta.data.messages import listed
 from jaxmeta.inference.estimators import Estimator
 from jaxmeta.inference.methods import METHODS
 from jaxmeta.inference.statistics import STATISTICS
@@ -180,6 +182,8 @@ def comparison_blocks(comparison: pd.DataFrame) -> list[Block]:
     ]
     if gaps:
         blocks.append(f"Limits are the outer ends of a set with a gap for: {'; '.join(gaps)}.")
+    if "one_cluster" in comparison and (lone := comparison.one_cluster.eq(True)).any():
+        blocks.append(one_cluster_caution(listed(comparison.index[lone].get_level_values("term"))))
     return blocks
 
 

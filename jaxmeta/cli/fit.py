@@ -34,9 +34,11 @@ def run(args: Namespace) -> int:
     keywords = {"method": args.method, "penalty": penalty, "aggregate": args.aggregate}
     keywords |= model_keywords(args) | table_keywords(args)
     changes = _changes(args)
-    fit, statistic = clustered(_fitted(args, keywords), args.robust, args.statistic)
+    fit, statistic = clustered(
+        _fitted(args.file, keywords, bool(args.robust)), args.robust, args.statistic
+    )
     if changes:
-        wanted = wanted._replace(anova=_fitted(args, keywords | changes))
+        wanted = wanted._replace(anova=_fitted(args.file, keywords | changes, True))
     choices = Choices(args.level, statistic, args.alternative, args.draws, args.seed)
     results = Results(fit, choices, wanted)
     # Everything is made before anything is written, so that an error leaves no file changed.
@@ -56,11 +58,12 @@ def run(args: Namespace) -> int:
     return 0
 
 
-def _fitted(args: Namespace, keywords: dict[str, Any]) -> Analysis:
+def _fitted(file: str, keywords: dict[str, Any], knowingly: bool) -> Analysis:
+    """`knowingly` says that dependent effects may be fitted as independent on purpose."""
     with warnings.catch_warnings():
-        if args.robust:  # it answers the warning about several rows from one study
+        if knowingly:
             warnings.filterwarnings("ignore", category=DependenceWarning)
-        return analysis_of(fit_table(args.file, **keywords))
+        return analysis_of(fit_table(file, **keywords))
 
 
 def _changes(args: Namespace) -> dict[str, Any]:

@@ -38,7 +38,7 @@ def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     add("--test", nargs="+", metavar="TERM", help="test these terms or factors together")
     add("--null", nargs="+", type=float, metavar="VALUE", help="their null values (0)")
     add("--predict", nargs="*", metavar="NAME=VALUE", help="the mean and a new study's effect")
-    several = {"nargs": "+", "action": "append", "metavar": "[TERM=]WEIGHT"}
+    several: dict[str, Any] = {"nargs": "+", "action": "append", "metavar": "[TERM=]WEIGHT"}
     add("--contrasts", **several, help="a weighted sum of the coefficients. Repeat it for more")
     add("--pairwise", metavar="FACTOR", help="the difference between each pair of its levels")
     add("--adjust", help="for their number: holm (the default for pairs), bonferroni, fdr or none")

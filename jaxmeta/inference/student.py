@@ -42,4 +42,4 @@ def f_test(question: Question, df: Scalar, dispersion: Scalar | float = 1.0) -> 
         pvalue, sign = f_tail(statistic, tested, df), hypothesis.shortfall(question.fit)[0]
         return Outcome(statistic, pvalue, sign, tail=Tail(tested * statistic, df))
 
-    return Test(at, inflation=dispersion**0.5, monotone=True)
+    return Test(at, inflation=xp.sqrt(dispersion), monotone=True)

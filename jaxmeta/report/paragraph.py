@@ -97,8 +97,9 @@ def _model(fit: Analysis) -> list[str]:
             *([f"The estimate was 0 for {_joined(zeros)}."] if zeros else []),
         ]
     sentences = [
-        f"We combined {len(studies.y):,} studies in a {model} {kind}, taking each study's "
-        "estimate as normal with a known sampling variance."
+        f"We combined {fit.counts} in a {model} {kind}, taking each "
+        + ("estimate as independent and" if fit.robust_clusters else "study's estimate as")
+        + " normal with a known sampling variance."
     ]
     if not fit.estimator.estimates_tau2:
         return [*sentences, "Studies were weighted by the inverse of that variance."]
@@ -142,9 +143,7 @@ def _inference(fit: Analysis, summary: Summary, choices: Choices) -> list[str]:
     basis = basis if fit.estimator.penalized else basis.replace("penalized ", "")
     if other := other_fit(fit, name):
         basis += f", computed from the {other}"
-    if statistic.needs_clusters and fit.has_clusters and not fit.spec.cluster_name:
-        basis += f", with the effects in {len(set(fit.model.clusters.index)):,} clusters"
-    elif statistic.needs_clusters:
+    if statistic.needs_clusters and not fit.robust_clusters:
         basis += f", with {fit.spec.cluster_name or 'each study'} as the cluster"
     if statistic.simulates:
         basis += f", with {choices.draws:,} draws and seed {choices.seed}"

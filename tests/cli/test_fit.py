@@ -203,7 +203,8 @@ def test_an_error_is_a_line_or_two(jaxmeta, monkeypatch, tmp_path, line, message
     assert err.startswith("jaxmeta: error: ") and message in err and err.count("\n") <= 2
 
 
-def test_contrasts_criteria_and_predictions_in_json_and_on_the_page(jaxmeta):
+def test_contrasts_criteria_and_predictions_in_json_and_on_the_page(jaxmeta, monkeypatch):
+    monkeypatch.setattr("jaxmeta.analysis.specification.independent.COMPARED_METHODS", ("dl",))
     status, out, err = jaxmeta(
         "fit bcg.csv --measure RR --moderators alloc ablat --statistic t --pairwise alloc "
         "--contrasts 1 0 0 30 --contrasts alloc[T.random]=1 alloc[T.systematic]=-1 ablat=10 "
@@ -233,11 +234,14 @@ def test_the_other_fit_has_the_changes_that_anova_names(jaxmeta):
 def test_a_robust_test_after_a_plain_fit_keeps_its_clusters_throughout(jaxmeta):
     table = jm.example("recidivism")
     table.to_csv("r.csv", index=False)
-    _, out, err = jaxmeta("fit r.csv --robust study --asymmetry --json")
+    _, out, err = jaxmeta("fit r.csv --robust study --asymmetry --predict --json")
     found, X = strict_json(out), table.assign(one=1.0, se=table.vi**0.5)[["one", "se"]]
     egger = jm.fit(table.yi, table.vi, X).test("se", cluster=table.study)
     assert (err, found["statistic"]) == ("", "robust") and found["coefficients"][0]["df"] < 17
     assert found["asymmetry"]["pvalue"] == pytest.approx(egger.pvalue)
+    new = found["predictions"][0]
+    reach = (new["prediction_upper"] - new["estimate"]) / (found["tau2"] + new["se"] ** 2) ** 0.5
+    assert reach == pytest.approx(2.1199053)  # Student's quantile for 17 studies, not 100
     assert "independent effects" in jaxmeta("fit r.csv --robust study --trim-and-fill").err
     combined = jaxmeta("fit r.csv --cluster study --rho 0.6 --aggregate --rank-test --json")
     assert strict_json(combined.out)["tau2"] == pytest.approx(0.0838850283)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxmeta as jm
+from jaxmeta.analysis import display
 
 STUDY = np.repeat(np.arange(12), 3)
 KIND = np.select([STUDY == 2, STUDY < 7], ["rare", "a"], "b")
@@ -25,6 +26,8 @@ def test_only_what_needs_the_lone_study_is_marked():
     assert pairs.table.one_cluster.to_dict() == {"b - a": False, "rare - a": True, "rare - b": True}
     with pytest.warns(jm.AnalysisWarning, match="one cluster"):
         fit.confint(statistic="robust", terms=2)
+        compared = fit.compare(methods=["wald", "robust"])
+    assert "'kind[T.rare]' rests on one cluster" in display.comparison_blocks(compared)[-1]
     with warnings.catch_warnings(action="error"):
         assert fit.test(1, statistic="robust").one_cluster is False
 

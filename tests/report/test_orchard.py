@@ -26,6 +26,13 @@ def test_each_level_has_its_own_effects_and_its_predictions(ax):
     assert drawn(ax, "studies").get_sizes().argmax() == in_order.vi.argmin()
 
 
+def test_subgroups_stand_above_the_mean(pooled, ax):
+    jm.plots.orchard(pooled, "alloc", ax)
+    means = [*pooled.subgroups("alloc").table.estimate, *pooled.beta]
+    assert_allclose(drawn(ax, "fitted").get_xdata(), means)
+    assert np.isfinite(drawn(ax, "prediction").get_segments()).all(axis=(1, 2)).sum() == 4
+
+
 def test_it_needs_to_know_the_factor(by_latitude, awkward, ax):
     with pytest.raises(jm.InputError, match="no factor"):
         jm.plots.orchard(by_latitude, "ablat", ax)

@@ -36,8 +36,8 @@ def aggregated(studies: Studies, spec: Specification) -> Studies:
     departures, precision = columns - columns[first][codes], np.bincount(codes, w)
     means = columns[first] + run_on_host(totals, w[:, None] * departures) / precision[:, None]
     errors = "with the sampling covariance that was given"
-    if np.allclose(w * v, 1):
-        errors = f"taking their sampling errors as independent, for want of {option('rho')}"
+    if (rho := getattr(spec, "rho", None)) or np.allclose(w * v, 1):
+        errors = f"assuming a correlation of {rho or 0:g} between their sampling errors"
     text = f"The {len(y):,} effects were combined into one for each {spec.cluster_name}, {errors}."
     if departures[:, 1:].any():
         text += " Moderators that vary within one were averaged with the same weights."

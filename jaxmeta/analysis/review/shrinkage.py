@@ -19,8 +19,8 @@ from jaxmeta.runtime.host import run_on_host
 # The work grows as the square of the effects, and is done for this many predictions at once.
 MAX_EFFECTS, AT_ONCE = 20_000, 128
 
-# Given some of the unknowns, their covariances with the effects.
-Covariances = Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, "K n"]]
+# Given some of the unknowns, their covariances with the effects, of shape (K, n).
+Covariances = Callable[[Int[np.ndarray, " n"]], Any]
 
 
 def blup(fit: Analysis, level: float) -> pd.DataFrame:
@@ -75,7 +75,7 @@ def _sampling_errors(fit: Analysis) -> Float[np.ndarray, "2 K"]:
 
 def _unknowns(fit: Analysis) -> Iterator[tuple[str, Any, Covariances, Float[np.ndarray, " n"]]]:
     """Sets of random effects: a name, their labels, their covariances and their variances."""
-    psi, k = fit.solution.psi, len(fit.labels)
+    psi, k = np.asarray(fit.solution.psi), len(fit.labels)
     if not (terms := fit.spec.random_terms(psi)):
         own = fit.spec.own_variances(np.broadcast_to(psi, (k, *psi.shape)))
         yield "study", fit.labels, lambda some: own[some] * (np.arange(k)[:, None] == some), own

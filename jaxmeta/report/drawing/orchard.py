@@ -13,7 +13,8 @@ from jaxmeta.analysis.fit import Fit, analysis_of
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices
 from jaxmeta.analysis.messages import some
 from jaxmeta.analysis.record import Analysis
-from jaxmeta.analysis.review.subgroups import Subgroups
+from jaxmeta.analysis.review.refitting import redesigned
+from jaxmeta.analysis.review.subgroups import Subgroups, subgroups
 from jaxmeta.analysis.review.variables import design_rows, factors_of, moderators_of
 from jaxmeta.data.names import find_name
 from jaxmeta.errors import InputError
@@ -40,8 +41,8 @@ def orchard(
 ) -> Axes:
     """Each level's mean, confidence interval and prediction interval, over its effects.
 
-    `moderator` is a factor of the model; without any, all the effects are in one row. The others
-    are held as in `bubble`. Areas follow the precision, 1/se.
+    `moderator` is a factor of the model, and the others are held as in `bubble`. After a fit with
+    no moderators it names a column of subgroups. Areas follow the precision, 1/se.
     """
     choices = Choices(level, statistic, draws=draws, seed=seed)
     return draw_orchard(analysis_of(fit), moderator, lambda size: prepared(ax, size), choices, at)
@@ -56,6 +57,8 @@ def draw_orchard(
     groups: Subgroups | None = None,
 ) -> Axes:
     """`axes` takes a size in inches. `groups` add a row for each above that of the mean."""
+    if fit.is_mean_only and moderator is not None:
+        groups, moderator = subgroups(fit, moderator, "common", choices), None
     moderators, name = moderators_of(fit), _chosen(moderator, factors_of(fit))
     values = moderators.pop(name) if name else pd.Series("All effects", range(len(fit.labels)))
     held, levels = held_values(moderators, at, name), pd.Categorical(values)
@@ -64,7 +67,7 @@ def draw_orchard(
     found = fitted_at(fit, design_rows(fit, settings), settings, choices).set_axis(labels)
     members = [levels.codes == code for code in range(len(labels))]
     if groups is not None:
-        found = pd.concat([groups.table.filter(found.columns), found])
+        found = pd.concat([_of_groups(fit, groups, choices), found])
         members = [*(groups._groups.codes == j for j in range(len(groups.table))), *members]
 
     y, precision = fit.studies.y, fit.studies.v**-0.5
@@ -92,6 +95,16 @@ def _chosen(moderator: str | None, factors: list[str]) -> str:
     return "".join(factors) if moderator is None else find_name(moderator, factors, "factor")
 
 
+def _of_groups(fit: Analysis, groups: Subgroups, choices: Choices) -> pd.DataFrame:
+    """Levels that were fitted alone have no prediction intervals here."""
+    levels = groups.table.index
+    if groups.tau2 == "separate":
+        return groups.table[["estimate", "lower", "upper"]]
+    rows = np.eye(len(levels))
+    model = redesigned(fit, rows[groups._groups.codes], tuple(levels))
+    return fitted_at(model, rows, {}, choices).set_axis(levels)
+
+
 def _layout(
     fit: Analysis, found: pd.DataFrame, members: list[np.ndarray], level: float
 ) -> IntervalRows:
@@ -113,9 +126,10 @@ def _swarm(effects: np.ndarray) -> np.ndarray:
 
 
 def _draw_means(ax: Axes, layout: IntervalRows, found: pd.DataFrame, level: str) -> None:
-    rows, ring = layout.shown, {"color": "white", "markeredgecolor": BLUE, "markeredgewidth": 1.6}
+    rows = layout.shown
+    means = ax.plot(found.estimate, rows, "wo", ms=7, mec=BLUE, mew=1.6, zorder=5, gid="fitted")
     entries: dict[str, Artist] = {
-        "Mean": ax.plot(found.estimate, rows, "o", markersize=7, zorder=5, gid="fitted", **ring)[0],
+        "Mean": means[0],
         f"{level} confidence": layout.bars(
             ax, rows, "confidence", color=BLUE, linewidth=4, zorder=4
         ),

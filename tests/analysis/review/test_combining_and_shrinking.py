@@ -1,6 +1,7 @@
 """The figures are those of metafor's aggregate, ranef and blup."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
@@ -44,6 +45,22 @@ def test_predictions_at_three_levels():
     between, within = found.loc["study"].loc[["1", "17"]], found.loc["within study"].iloc[[0, 99]]
     assert_allclose(between.iloc[:, :2], [[-0.159490, 0.175885], [-0.366677, 0.165070]], 1e-4)
     assert_allclose(within.iloc[:, :2], [[0.317986, 0.212517], [-0.151663, 0.146371]], 1e-4)
+
+
+def test_predictions_for_related_groups_by_the_mixed_model_equations():
+    names, codes = list("fedcba"), np.random.default_rng(0).integers(0, 6, 100)
+    R = (np.eye(6) + np.kron(np.eye(2), np.ones((3, 3)))) / 2
+    table = EFFECTS.assign(species=np.take(names, codes), yi=EFFECTS.yi + 0.2 * codes)
+    related = {"species": pd.DataFrame(R, names, names)}
+    fit = jm.fit_table(table, random=["study", "species"], correlation=related)
+    Z = np.column_stack([np.ones(100), np.eye(17)[table.study - 1], np.eye(6)[codes]])
+    between, species = fit.components
+    prior = block_diag(0, np.eye(17) / between, np.linalg.inv(species * R))
+    cov = np.linalg.inv(Z.T / table.vi.to_numpy() @ Z + prior)
+    wanted = np.column_stack([cov @ Z.T @ (table.yi / table.vi), np.diag(cov) ** 0.5])
+    assert_allclose(fit.ranef().loc["species"].loc[names, ["estimate", "se"]], wanted[-6:])
+    assert_allclose(fit.blup().se ** 2, np.sum(Z @ cov * Z, axis=1))
+    assert fit.test(0, statistic="t-contain").residual_df == 5
 
 
 def test_predictions_for_correlated_outcomes():

@@ -28,6 +28,7 @@ def compare(
     if methods is None:
         own = next((n for n, m in METHODS.items() if m.estimator == fit.estimator.name), OWN_METHOD)
         usual = fit.spec.compared_methods
+        usual += ("robust",) * bool(fit.robust_clusters)
         methods = [own, *usual] if own not in usual else usual
     known = [*METHODS, *([] if fit.estimator.name in ESTIMATORS else [OWN_METHOD])]
     tables = {}

@@ -91,10 +91,10 @@ def predictions(
 
 def _degrees_of_freedom(fit: Fitted) -> np.ndarray:
     """The studies, less the coefficients that only a comparison of studies can estimate."""
-    X, clusters = fit.model.X, fit.spec.clusters
+    X, clusters = fit.model.X, fit.model.clusters
     if not isinstance(fit, Analysis):
         X = fit.runner.rows.row(int(np.argmax(fit.solution.converged))).X
-    studies = fit.runner.run(_studies, None if clusters is None else fit.model.clusters)
+    studies = fit.runner.run(_studies, clusters)
     df = studies - fit.spec.study_level_columns(X)
     return df if clusters is None else np.maximum(df, 1)
 

@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class AnalysisWarning(UserWarning):
     """The analysis ran, but something about it needs the reader's attention."""
+
+
+class DependenceWarning(AnalysisWarning):
+    """Effects that may be dependent were fitted as independent."""

@@ -13,11 +13,13 @@ from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import check_alignment
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Analysis
+from jaxmeta.analysis.review.aggregation import aggregated
 from jaxmeta.analysis.specification import keywords
 from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.independent import Independent
 from jaxmeta.data import Studies
 from jaxmeta.data.notes import Topic
-from jaxmeta.errors import InputError
+from jaxmeta.errors import DependenceWarning, InputError
 from jaxmeta.inference.estimators import Estimator
 from jaxmeta.models.penalties.signature import PenaltyFunction
 
@@ -38,18 +40,20 @@ def fit(
     correlation: Mapping[str, pd.DataFrame] | None = None,
     groups: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
     scale: ArrayLike | None = None,
+    aggregate: bool = False,
 ) -> Fit:
     """Fit yᵢ ~ N(xᵢᵀβ, vᵢ + τ²).
 
     Args:
         y, v: each study's effect and its sampling variance.
         X: the whole design matrix, intercept included. None is an intercept alone.
-        method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm" or "fe".
+        method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm", "sj", "he"
+            or "fe".
         penalty: in place of `method`, a JAX function `f(tau2, v, X)` or `f(tau2, v, X, beta)` to
             add to the log-likelihood.
         solver: "profile", "autodiff" or "alternating". The default is the model's fastest.
         cluster: each effect's study, for a three-level model.
-        rho, random, structure, covariance, correlation: as for `fit_table`.
+        rho, random, structure, covariance, correlation, aggregate: as for `fit_table`.
         groups: the labels that `random` names, with one for each effect.
         scale: the whole design matrix for log τ², in a location-scale model.
 
@@ -59,7 +63,7 @@ def fit(
     estimator = options.estimator_for(method, penalty, solver)
     check_alignment(y=y, v=v, cluster=cluster, groups=groups, scale=scale)
     asked = Asked(cluster, rho, random, structure, covariance, correlation)  # type: ignore[arg-type]
-    return _fitted(*keywords.from_arrays(y, v, X, asked, groups, scale), estimator)
+    return _fitted(*keywords.from_arrays(y, v, X, asked, groups, scale), estimator, aggregate)
 
 
 def fit_table(
@@ -94,6 +98,7 @@ def fit_table(
     covariance: Any = None,
     correlation: Mapping[str, pd.DataFrame] | None = None,
     scale: str | Sequence[str] | None = None,
+    aggregate: bool = False,
 ) -> Fit:
     """Fit a table with a row for each study: a DataFrame or a file.
 
@@ -120,6 +125,8 @@ def fit_table(
         covariance: the known sampling covariance, as a matrix or a list of blocks, with a row for
             each row of the table.
         correlation: for a grouping's name, the known correlation matrix of its levels.
+        aggregate: combine each cluster's effects into one, under `rho` or `covariance`, and fit
+            those as independent studies.
         sheet, encoding, delimiter, decimal, header_row: settle how an ambiguous file is read.
 
     >>> from jaxmeta import example
@@ -156,12 +163,14 @@ def fit_table(
         decimal=decimal,
         header_row=header_row,
     )
-    return _fitted(studies, spec, estimator)
+    return _fitted(studies, spec, estimator, aggregate)
 
 
-def _fitted(studies: Studies, spec: Specification, estimator: Estimator) -> Fit:
+def _fitted(studies: Studies, spec: Specification, estimator: Estimator, aggregate: bool) -> Fit:
+    if aggregate:
+        studies, spec = aggregated(studies, spec), Independent()
     analysis = Analysis.of(studies, estimator, spec)
     for note in studies.notes:
         if note.topic == Topic.DEPENDENCE:
-            warn(note.text)
+            warn(note.text, DependenceWarning)
     return Fit(vetted(analysis))

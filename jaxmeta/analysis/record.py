@@ -195,9 +195,35 @@ class Analysis(OneFit):
         return scale if scale.back is np.exp or self.is_mean_only else Scale(scale.name, scale.name)
 
     @property
+    def means_without_null(self) -> list[str]:
+        """On a scale such as a proportion's, the terms that move with a shift of every effect."""
+        if self.studies.scale.has_null:
+            return []
+        X = self.studies.X / np.abs(self.studies.X).max(axis=0)
+        shifts = np.linalg.lstsq(X, np.ones(len(X)))[0]
+        return np.compress(np.abs(shifts) > 1e-6, self.terms).tolist()
+
+    @property
+    def has_clusters(self) -> bool:
+        """Whether in the model, or only for a robust test."""
+        return getattr(self.model, "clusters", None) is not None
+
+    @property
+    def robust_clusters(self) -> int:
+        """How many were named for a robust test alone."""
+        is_robust = self.has_clusters and self.spec.clusters is None
+        return len(np.unique(self.model.clusters.index)) if is_robust else 0
+
+    @property
+    def counts(self) -> str:
+        count = self.robust_clusters
+        return f"{len(self.labels):,} effects in {count:,} clusters" if count else super().counts
+
+    @property
     def study_df(self) -> int:
         """The studies, less the coefficients that only a comparison of studies can estimate."""
-        return len(self.clusters.categories) - self.spec.study_level_columns(self.studies.X)
+        studies = self.robust_clusters or len(self.clusters.categories)
+        return studies - self.spec.study_level_columns(self.studies.X)
 
     def column(self, name: str) -> pd.Series:
         return self.studies.column(name)

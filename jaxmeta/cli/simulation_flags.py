@@ -9,7 +9,7 @@ from jaxmeta.cli.table_flags import add_table_flags
 
 METHODS = (
     "plr, lr, wald, knapp-hartung, bartlett, skovgaard, double-resampling, calibrated, exact, "
-    "robust, median-plr, boundary-avoiding-plr, reml, dl, pm, fe"
+    "robust, median-plr, boundary-avoiding-plr, reml, dl, pm, sj, he, fe"
 )
 OWN_METHODS = "a FILE.py:NAME penalty or method; or ESTIMATOR+STATISTIC, as pm+knapp-hartung"
 DESIGNS = "brockwell-gordon, smd, log-odds-moderate, log-odds-large, three-level"

@@ -29,11 +29,13 @@ def contrast_of(positions: Sequence[int], p: int) -> Contrast:
     return Contrast._make((identity[list(positions)], identity[:, order], order))
 
 
-def contrast_along(row: Float[np.ndarray, " p"], se: Float[np.ndarray, " p"]) -> Contrast:
-    """rowᵀβ as a coefficient, in place of the one that adds most to its error."""
-    pivot = int(np.argmax(np.abs(row) * se))
-    basis = np.eye(len(row))
-    basis[pivot] = -row / row[pivot]
-    basis[pivot, pivot] = 1 / row[pivot]
-    _, permutation, order = contrast_of([pivot], len(row))
-    return Contrast._make((row[None], basis @ permutation, order))
+def contrast_along(rows: Float[np.ndarray, "*q p"], se: Float[np.ndarray, " p"]) -> Contrast:
+    """Each independent row as a coefficient, in place of the one that adds most to its error."""
+    rows, pivots = np.atleast_2d(rows), list[int]()
+    left, change = rows * se, np.eye(len(se))
+    for j in range(len(rows)):
+        pivots.append(pivot := int(np.argmax(np.abs(left[j]))))
+        left = left - np.outer(left[:, pivot] / left[j, pivot], left[j])
+    change[pivots] = rows
+    _, permutation, order = contrast_of(pivots, len(se))
+    return Contrast._make((rows, np.linalg.solve(change, permutation), order))

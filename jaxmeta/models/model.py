@@ -16,6 +16,7 @@ from jaxmeta.models.penalties.signature import Penalty, Signature
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import xp
 from jaxmeta.numerics.linalg import checked_inverse
+from jaxmeta.numerics.segments import Groups
 
 STATIC = {"static": True}
 
@@ -57,6 +58,8 @@ class Model(ABC):
     has_free_components: ClassVar[bool] = False
     # Whether a supremum that θ only approaches counts as a fit.
     allows_limits: ClassVar[bool] = False
+    # What `loglik` leaves out for each study.
+    omitted_constant: ClassVar[float] = 0.0
 
     y: Float[Array, "K ..."]
 
@@ -157,6 +160,15 @@ class Model(ABC):
     def stationarity(self, penalty: Penalty, x: Theta, slope: Theta) -> Theta:
         """What stays 0 as a maximum moves with the data: the slope, unless it sits on a kink."""
         return slope
+
+    def observed(self) -> Array:
+        """What two fits must share for their likelihoods to be compared."""
+        return self.y
+
+    @property
+    def groupings(self) -> list[Groups]:
+        """Each way in which several rows share a random effect."""
+        return []
 
     @property
     def largest_block(self) -> int:

@@ -22,6 +22,7 @@ from jaxmeta.numerics.backend import xp
 from jaxmeta.numerics.least_squares import orthogonalise
 from jaxmeta.numerics.linalg import gram, inverse
 from jaxmeta.numerics.sampling import spread_points
+from jaxmeta.numerics.segments import Groups
 
 STARTS = 16
 # In log(1 + variance/unit): a search's first step, and where a variance has no upper limit.
@@ -54,6 +55,16 @@ class Multilevel(Normal):
     @property
     def largest_block(self) -> int:
         return self.structure.largest_block
+
+    @property
+    def groupings(self) -> list[Groups]:
+        """Each term's groups, and its inner levels within them."""
+        found = []
+        for term in self.structure.terms:
+            if (groups := term.groups) is not None:
+                q, levels = term.pattern.q, 0 if term.levels is None else term.levels
+                found += [groups, Groups(groups.index * q + levels, groups.size * q)][: min(q, 2)]
+        return found
 
     def signature(self) -> Signature:
         return super().signature()._replace(may_see_absent=True)

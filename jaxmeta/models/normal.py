@@ -40,6 +40,7 @@ class Normal(Model):
 
     columns: ClassVar[tuple[str, ...]] = ("y", "v", "X")
     title: ClassVar[str] = "normal effects with known variances"
+    omitted_constant: ClassVar[float] = -np.log(2 * np.pi) / 2
 
     y: Float[Array, " K"]
     v: Float[Array, " K"]
@@ -135,6 +136,11 @@ class Normal(Model):
     def sampling_covariance(self) -> Covariance:
         """V: what Σ would be if the true effects were equal."""
         return diagonal(self.v, 0.0)
+
+    def observed(self) -> Float[Array, "3 K"]:
+        """The last row shows a change in the sampling covariances."""
+        errors = xp.sqrt(self.v)
+        return xp.stack([self.y, errors, self.sampling_covariance().times(1 / errors)])
 
     def fixed_effect(self) -> Regression:
         """Generalised least squares under V alone."""

@@ -23,7 +23,9 @@ def programs(monkeypatch):
 def test_one_program_serves_every_small_analysis(programs, compilations):
     jm.fit(*oracle.regression(0, 5, 1))
     compilations.clear()
-    for (k, p), method in zip([(3, 1), (13, 2), (40, 5), (64, 8)] * 2, ESTIMATORS, strict=True):
+    for (k, p), method in zip(
+        [(3, 1), (13, 2), (40, 5), (64, 8), (9, 3)] * 2, ESTIMATORS, strict=True
+    ):
         jm.fit(*oracle.regression(k, k, p), method).summary()
     fit = jm.fit(*oracle.regression(0, 13, 3))
     for name, statistic in STATISTICS.items():

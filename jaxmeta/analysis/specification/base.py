@@ -164,6 +164,10 @@ class Specification(ABC):
         """For independent effects, the variance of each row's true effect under its own ψ."""
         raise NotImplementedError
 
+    def random_terms(self, psi: Float[np.ndarray, " d"]) -> list[tuple[Any, Any]]:
+        """For dependent effects, each `RandomTerm` with the covariance of one group's effects."""
+        return []
+
     def study_level_columns(self, X: Float[np.ndarray, "K p"]) -> int:
         """How many coefficients can be estimated only by comparing studies."""
         return X.shape[1]

@@ -197,6 +197,10 @@ class Dependence(Specification):
             total += psi[..., places[term.levels_in(new, count)] if len(places) > 1 else places]
         return total
 
+    def random_terms(self, psi: np.ndarray) -> list[tuple[Any, Any]]:
+        pairs = zip(self.terms, self.places, strict=True)
+        return [(term, term.pattern.matrix(psi[places])) for term, places in pairs]
+
     def study_level_columns(self, X: Float[np.ndarray, "K p"]) -> int:
         complete = ~np.isnan(X).any(axis=1)
         frame = pd.DataFrame(X[complete] / np.abs(X[complete]).max(axis=0))

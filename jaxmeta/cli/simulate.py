@@ -13,6 +13,7 @@ from jaxmeta.analysis.summary import strict
 from jaxmeta.cli.matrix_files import matrix_files
 from jaxmeta.cli.model_flags import model_keywords
 from jaxmeta.cli.resources import check_outputs, cluster, load_function
+from jaxmeta.cli.simulation_flags import USUAL_METHODS
 from jaxmeta.cli.table_flags import table_keywords
 from jaxmeta.data import write_csv
 from jaxmeta.data.writing import write_atomically
@@ -35,7 +36,7 @@ PLOTTED = ("bias", "coverage", "power")
 
 
 def run(args: Namespace) -> int:
-    names = [name for given in args.methods or [] for name in given.split(",")]
+    names = [name for given in args.methods for name in given.split(",")]
     check_outputs(
         [args.csv, args.plot, args.parquet],
         [args.from_fit, *matrix_files(args)],
@@ -49,7 +50,7 @@ def run(args: Namespace) -> int:
         raise InputError(f"--{next(iter(given)).replace('_', '-')} applies only with --from-fit.")
     else:
         design = _name_or_function(args.design)
-    methods = list(map(_method, names)) if args.methods else DEFAULT_METHODS
+    methods = DEFAULT_METHODS if args.methods is USUAL_METHODS else list(map(_method, names))
     term = int(args.term) if args.term and args.term.lstrip("-").isdecimal() else args.term
     with cluster(args.scheduler) as client:
         table = simulate(

@@ -11,6 +11,7 @@ METHODS = (
     "plr, lr, wald, knapp-hartung, bartlett, skovgaard, double-resampling, calibrated, exact, "
     "robust, median-plr, boundary-avoiding-plr, reml, dl, pm, sj, he, fe"
 )
+USUAL_METHODS = ["plr", "dl"]  # the library replaces "dl" for a model to which it does not apply
 OWN_METHODS = "a FILE.py:NAME penalty or method; or ESTIMATOR+STATISTIC, as pm+knapp-hartung"
 DESIGNS = "brockwell-gordon, smd, log-odds-moderate, log-odds-large, three-level"
 
@@ -36,7 +37,7 @@ def add_simulate_flags(parser: argparse.ArgumentParser) -> None:
     add("--k", nargs="+", type=int, help="numbers of studies")
     add("--heterogeneity", nargs="+", type=float, metavar="TAU2", help="between-study variances")
     add("--factor", action="append", metavar="NAME=A,B", help="a keyword of the design; repeatable")
-    add("--methods", nargs="+", help=f"{METHODS}; {OWN_METHODS}")
+    add("--methods", nargs="+", default=USUAL_METHODS, help=f"{METHODS}; {OWN_METHODS}")
     add("--replicates", type=float, default=10_000, help="in each cell (10000)")
     add("--seed", type=int, default=0, help="(0)")
     add("--level", type=float, default=0.95, help="of the intervals (0.95)")

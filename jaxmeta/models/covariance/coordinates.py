@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmeta.models.covariance.patterns import Loadings, Pattern
 from jaxmeta.models.covariance.structure import Components, Psi, in_order, places_of
-from jaxmeta.numerics.backend import xp
+from jaxmeta.numerics.backend import for_each, xp
 
 # A climb that goes this far past the scanned part is following an objective with no maximum.
 ASTRAY = 20.0
@@ -44,9 +43,23 @@ class Coordinates:
         return xp.where(self.lower == self.upper, x, self._joined(parts))
 
     def is_idle(self, x: Psi) -> Bool[Array, " d"]:
-        """The coordinates that do not move ψ here, as a correlation does not at a variance of 0."""
-        rates = jax.jacfwd(lambda x: self.at(x)[0] / self.units)(x)
-        return xp.abs(rates).max(axis=0) < xp.finfo(x.dtype).eps ** 0.5
+        """The coordinates that do not move Σ here, as a correlation does not at a variance of 0."""
+
+        def entries(x: Psi) -> Array:
+            psi = self.at(x)[0] / self.units
+            return xp.concatenate([each.matrix(psi[own]).ravel() for each, own in self._places()])
+
+        found = for_each(entries, x + xp.eye(len(x) + 1, len(x), dtype=x.dtype) / 10)
+        return xp.abs(found[:-1] - found[-1]).max(axis=1) < xp.finfo(x.dtype).eps ** 0.5
+
+    def restart(self, x: Psi, trial: Int[Array, ""]) -> Psi:
+        """x with another value for each idle correlation. NaN if there is none left to try."""
+        count = max(pattern.trials for pattern in self.patterns)
+        margin = self._joined([xp.asarray([a.margin for a in p.axes]) for p in self.patterns])
+        idle = self.is_idle(x) & (self.lower < self.upper)
+        tried = self.first - margin + trial / (count - 1) * (self.last - self.first + 2 * margin)
+        start = xp.clip(xp.where(idle, tried, x) + margin / 10, self.lower, self.upper)
+        return xp.where(idle.any() & (trial < count), start, xp.nan).astype(x.dtype)
 
     def is_astray(self, x: Psi) -> Bool[Array, ""]:
         return xp.any(x > self.last + ASTRAY)

@@ -7,7 +7,7 @@ Each variance comes with a *unit*, below which the data cannot tell it from 0.
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -32,9 +32,14 @@ class Axis(NamedTuple):
     upper: float
     first: float  # where a scan starts
     last: float | None  # where it ends; None for a variance, whose reach depends on the data
+    # How far a scan keeps off a boundary where the slope is 0 whether or not it is a maximum.
+    margin: float = 0.0
 
 
+MARGIN = 0.2
 VARIANCE = Axis(0.0, np.inf, 0.0, None)
+DEVIATION = Axis(-np.inf, np.inf, MARGIN, None, MARGIN)
+ANGLE = Axis(-np.inf, np.inf, MARGIN, np.pi - MARGIN, MARGIN)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class Pattern:
     """DIAG: a variance for each level, and no covariance. With one level, a plain grouping."""
 
     q: int = 1
+
+    # Where a correlation has no effect, it is tried at this many values from limit to limit.
+    trials: ClassVar[int] = 2
 
     @property
     def variances(self) -> int:
@@ -150,9 +158,7 @@ class Unstructured(Pattern):
 
     @property
     def axes(self) -> list[Axis]:
-        # A scan keeps off the boundary, where the slope is 0 whether or not it is a maximum.
-        deviation, angle = Axis(-np.inf, np.inf, 0.2, None), Axis(-np.inf, np.inf, 0.2, np.pi - 0.2)
-        return [deviation] * self.q + [angle] * len(self.pairs)
+        return [DEVIATION] * self.q + [ANGLE] * len(self.pairs)
 
     def matrix(self, psi: Vector) -> Matrix:
         return psi[self._places()]

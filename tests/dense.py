@@ -103,6 +103,22 @@ def unstructured(x):
     return np.append(np.diag(matrix), matrix[np.triu_indices(q, 1)])
 
 
+def longitudinal(studies=12, seed=1):
+    """Up to four visits in each study, at uneven times."""
+    rng, months = np.random.default_rng(seed), np.array([1.0, 3.0, 6.5, 12.0])
+    effects = rng.multivariate_normal(np.zeros(4), over_time(0.2, 0.6, np.arange(4)), studies)
+    study, visit = np.nonzero(rng.uniform(size=(studies, 4)) < 0.85)
+    v = rng.uniform(0.02, 0.1, len(study))
+    y = effects[study, visit] * (1 + visit / 4) + 0.03 * months[visit] + rng.normal(0, np.sqrt(v))
+    columns = {"study": study, "visit": visit, "month": months[visit], "yi": y, "vi": v}
+    return pd.DataFrame(columns).round(3).sample(frac=1, random_state=0, ignore_index=True)
+
+
+def over_time(variances, rho, times):
+    deviations = np.sqrt(variances) * np.ones(len(times))
+    return np.outer(deviations, deviations) * rho ** np.abs(np.subtract.outer(times, times))
+
+
 def three_level(data, X=None):
     k = len(data)
     X = np.ones((k, 1)) if X is None else X

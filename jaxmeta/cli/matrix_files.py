@@ -1,6 +1,7 @@
 """The known matrices of a model for dependent effects, from the files that the flags name."""
 
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -32,7 +33,20 @@ def matrix_keywords(args: Namespace) -> dict[str, Any]:
     """`covariance` and `correlation`, as `fit_table` takes them."""
     correlation = {name: read_matrix(file, True) for name, file in correlation_files(args).items()}
     covariance = None if args.covariance is None else read_matrix(args.covariance, False).to_numpy()
-    return {"covariance": covariance, "correlation": correlation or None}
+    if args.errors and args.covariance:
+        raise InputError("--covariance and --errors both set the sampling covariance. Use one.")
+    built = args.errors and _settings(args.errors)
+    return {"covariance": built or covariance, "correlation": correlation or None, "errors": None}
+
+
+def _settings(pairs: list[str]) -> dict[str, Any]:
+    settings: dict[str, Any] = {key: value for key, _, value in (p.partition("=") for p in pairs)}
+    if len(settings) < len(pairs) or not all(settings.values()):
+        raise InputError("--errors takes KEY=VALUE once for each key, as in cluster=study rho=0.5.")
+    for key in settings.keys() & {"rho", "phi"}:
+        with suppress(ValueError):  # the fit says what is wrong with it
+            settings[key] = float(settings[key])
+    return settings
 
 
 def read_matrix(path: str, needs_names: bool) -> pd.DataFrame:

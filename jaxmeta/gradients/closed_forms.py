@@ -22,7 +22,7 @@ def closed_forms_of(model: Any, spec: Specification) -> Callable[[Theta], dict[s
     """Each quantity at θ, by name. There are none unless Σ is linear in the components."""
     if isinstance(model, RandomEffects):
         return lambda theta: run(_of_the_paper, theta, model.y, model.v, model.X, light=True)
-    if isinstance(spec, Dependence):
+    if isinstance(spec, Dependence) and model.has_expectations:
         return Dense(model.y, model.X, *_matrices(spec, model.v)).at
     return lambda theta: {}
 

@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.analysis.dependence.formula import Grouping, parse_random
+from jaxmeta.analysis.dependence.inner import structures_for, with_inner
 from jaxmeta.analysis.dependence.matrices import checked_rho, relation_among, sampling_correlation
 from jaxmeta.analysis.dependence.partitions import crossing, lies_within, linked
 from jaxmeta.analysis.dependence.random_term import RandomTerm
-from jaxmeta.analysis.specification.dependence import Dependence
+from jaxmeta.analysis.dependence.shared_errors import SharedErrors, built_correlation, shared_errors
+from jaxmeta.analysis.specification.dependence import Dependence, names_studies
 from jaxmeta.data import Studies
-from jaxmeta.data.messages import counted, listed, option, quoted
+from jaxmeta.data.messages import listed, option, quoted
 from jaxmeta.data.names import find_name, name_key
 from jaxmeta.data.notes import Note, Topic
 from jaxmeta.data.table import number_repeats
 from jaxmeta.errors import InputError
-from jaxmeta.models.covariance.patterns import PATTERNS
-
-MAX_LEVELS = {"UN": 8, "CS": 200, "DIAG": 30}
-MAX_COMPONENTS = 40
 
 
 class Asked(NamedTuple):
@@ -35,9 +33,21 @@ class Asked(NamedTuple):
     correlation: Any = None
 
     @property
+    def errors(self) -> SharedErrors | None:
+        """How V is to be built, if that is from columns."""
+        if isinstance(self.rho, Mapping):
+            if len(self.rho) != 1 or None in self.rho.values():
+                raise InputError("As a dict, rho has one grouping, as in {'study': 0.5}.")
+            ((cluster, rho),) = self.rho.items()
+            return shared_errors({"rho": rho}, cluster)
+        is_built = isinstance(self.covariance, Mapping)
+        return shared_errors(self.covariance, self.cluster) if is_built else None
+
+    @property
     def columns(self) -> list[str]:
-        """Those that the model groups by."""
-        names = [name for term in parse_random(self.random) for name in (*term.columns, term.inner)]
+        """Those that the model reads."""
+        names = [name for term in parse_random(self.random) for name in term.columns + term.inner]
+        names += self.errors.columns if self.errors else []
         return [name for name in dict.fromkeys([self.cluster, *names]) if name is not None]
 
 
@@ -47,9 +57,13 @@ def dependence_of(asked: Asked, studies: Studies) -> tuple[Studies, Dependence |
     _check_keywords(asked, groupings)
     if not asked.columns and asked.covariance is None:
         return studies, None
-    terms, sampling, rows = _terms(asked, groupings, studies), None, np.arange(len(studies.y))
+    remarks, errors, sampling, rows = list[str](), asked.errors, None, np.arange(len(studies.y))
+    terms = _terms(asked, groupings, studies, remarks)
     notes = [note for note in studies.notes if note.topic != Topic.DEPENDENCE]
-    if asked.covariance is not None:
+    notes += [Note(Topic.READING, text) for text in dict.fromkeys(remarks)]
+    if errors is not None:
+        sampling = built_correlation(errors, studies)
+    elif asked.covariance is not None:
         v, sampling = sampling_correlation(asked.covariance, studies)
         studies = replace(studies, v=v)
     name, clusters = _clusters(asked, groupings, studies, sampling)
@@ -60,12 +74,9 @@ def dependence_of(asked: Asked, studies: Studies) -> tuple[Studies, Dependence |
             "should not, check that its rows are in the order of the data."
         )
         notes.append(Note(Topic.DEPENDENCE, text))
-    rho = None if asked.rho is None else checked_rho(asked.rho, clusters)
-    model = Dependence(tuple(terms or [RandomTerm("effect", rows)]), clusters, name, rho, sampling)
-    if len(model.names) > MAX_COMPONENTS:
-        raise InputError(
-            f"The model has {len(model.names)} variance components; the limit is {MAX_COMPONENTS}."
-        )
+    rho = None if asked.rho is None or errors else checked_rho(asked.rho, clusters)
+    terms = terms or [RandomTerm("effect", rows)]
+    model = Dependence(tuple(terms), clusters, name, rho, sampling, errors)
     return replace(studies, notes=tuple(notes)), model
 
 
@@ -92,7 +103,9 @@ def _check_keywords(asked: Asked, groupings: list[Grouping]) -> None:
         )
 
 
-def _terms(asked: Asked, groupings: list[Grouping], studies: Studies) -> list[RandomTerm]:
+def _terms(
+    asked: Asked, groupings: list[Grouping], studies: Studies, notes: list[str]
+) -> list[RandomTerm]:
     """`cluster` adds its two levels around the others, unless `random` has a term for it."""
     named = {name_key(name) for term in groupings for name in term.columns}
     adds_levels = asked.cluster is not None and name_key(asked.cluster) not in named
@@ -103,19 +116,18 @@ def _terms(asked: Asked, groupings: list[Grouping], studies: Studies) -> list[Ra
     matrices = {
         find_name(key, single, "grouping"): R for key, R in (asked.correlation or {}).items()
     }
-    structures, terms = _structures(asked.structure, groupings), []
+    structures, terms = structures_for(asked.structure, groupings), []
     for name, grouping in zip(names, groupings, strict=True):
         term = RandomTerm(name, crossing([studies.groups[c].codes for c in grouping.columns]))
         if len(grouping.columns) > 1:
             term = replace(term, phrase=f"for each {' within '.join(grouping.columns[::-1])}")
         if name in matrices:  # only its first mention, so that a second can be independent
-            relation = relation_among(matrices.pop(name), studies.groups[name].categories, name)
+            levels = studies.groups[name].categories
+            relation = relation_among(matrices.pop(name), levels, name, notes)
             marked = f"{name} (correlated)" if names.count(name) > 1 else name
             term = replace(term, name=marked, relation=relation, phrase=f"for each {name}")
-        if grouping.inner is not None:
-            term = _with_inner(
-                term, grouping.inner, studies.groups[grouping.inner], structures.pop(0)
-            )
+        if grouping.inner:
+            term = with_inner(term, grouping, structures.pop(0), studies, notes)
         terms.append(term)
     if adds_levels and not any(term.is_per_row for term in terms[1:]):
         within = f"within {asked.cluster}"
@@ -123,40 +135,12 @@ def _terms(asked: Asked, groupings: list[Grouping], studies: Studies) -> list[Ra
     return terms
 
 
-def _structures(given: Any, groupings: list[Grouping]) -> list[str]:
-    """One for each term that has inner levels."""
-    wanted = [term for term in groupings if term.inner]
-    listing = list(given) if isinstance(given, list | tuple) else [given] * len(wanted)
-    if len(listing) != len(wanted):
-        raise InputError(f"{option('structure')} lists {len(listing)} for {len(wanted)} terms.")
-    chosen = []
-    for name, term in zip(listing, wanted, strict=True):
-        allowed = ["DIAG"] if term.uncorrelated else list(PATTERNS)
-        chosen.append(allowed[0] if name is None else str(name).upper())
-        if chosen[-1] not in allowed:
-            raise InputError(
-                f"{option('structure')} cannot be {name!r} here. Choose from {listed(allowed)}."
-            )
-    return chosen
-
-
-def _with_inner(term: RandomTerm, name: str, inner: pd.Categorical, structure: str) -> RandomTerm:
-    count = len(inner.categories)
-    if not 2 <= count <= MAX_LEVELS[structure]:
-        raise InputError(
-            f"{quoted(name)} has {counted(count, 'level')}, and structure {structure} takes 2 to "
-            f"{MAX_LEVELS[structure]}. It should name each effect's outcome or arm; for effects "
-            f"that are only numbered within {quoted(term.name)}, use {option('cluster')}."
-        )
-    return replace(term, inner=inner, inner_name=name, structure=structure)
-
-
 def _clusters(
     asked: Asked, groupings: list[Grouping], studies: Studies, sampling: Any
 ) -> tuple[str, pd.Categorical]:
-    """`cluster`, or the grouping that contains the others, or the first, or the blocks of V."""
-    if asked.cluster is not None:
-        return asked.cluster, studies.groups[asked.cluster]
+    """Those named, or the grouping that contains the others, or the first, or the blocks of V."""
+    if named := asked.cluster or (asked.errors and asked.errors.cluster):
+        return named, studies.groups[named]
     codes = {
         term.columns: crossing([studies.groups[c].codes for c in term.columns])
         for term in groupings
@@ -171,6 +155,12 @@ def _clusters(
         columns = (outermost or shared or list(codes))[0]
         name, chosen = "/".join(columns), codes[columns]
         labels = [np.asarray(studies.groups[column]) for column in columns]
+        rivals = [c for c in shared if not lies_within(chosen, codes[c])]
+        if asked.rho is not None and rivals and not names_studies(name):
+            raise InputError(
+                f"It is not clear within which of {listed(map('/'.join, shared))} the sampling "
+                f"errors are correlated. Name the column of studies in {option('cluster')}."
+            )
     first = np.unique(chosen, return_index=True)[1]
     parts = zip(*(column[first] for column in labels), strict=True)
     return name, pd.Categorical.from_codes(chosen, number_repeats(list(map("/".join, parts))))

@@ -18,8 +18,10 @@ class Grouping(NamedTuple):
     """Rows share a random effect if they agree in all of `columns`."""
 
     columns: tuple[str, ...]
-    inner: str | None = None  # each of its levels has a random effect of its own
+    inner: tuple[str, ...] = ()  # a factor whose levels have their own effects, or slopes' columns
     uncorrelated: bool = False  # lme4's ||
+    intercept: bool = True  # beside slopes
+    numbers_are_slopes: bool = False  # as they are in lme4's spelling, without factor()
 
 
 def parse_random(random: str | Sequence[str] | None) -> list[Grouping]:
@@ -37,7 +39,7 @@ def parse_random(random: str | Sequence[str] | None) -> list[Grouping]:
     return [grouping for text in texts for grouping in _terms(text, text)]
 
 
-def _terms(text: str, whole: str) -> list[Grouping]:
+def _terms(text: str, whole: str, bracketed: bool = False) -> list[Grouping]:
     if listed := _LIST.fullmatch(text):
         return [term for part in _split(listed[1], ",") for term in _terms(part, whole)]
     text = text.strip().removeprefix("~").strip()
@@ -46,17 +48,20 @@ def _terms(text: str, whole: str) -> list[Grouping]:
         if len(parts := _split(text, "+")) > 1:
             return [term for part in parts for term in _terms(part, whole)]
         if text.startswith("(") and text.endswith(")"):
-            return _terms(text[1:-1], whole)
+            return _terms(text[1:-1], whole, bracketed=True)
         sides = ["1", text]
     if len(sides) > 3 or "".join(sides[1:-1]):
         raise _unreadable(whole)
-    inner = None if sides[0].strip() == "1" else _name(_NO_INTERCEPT.sub("", sides[0]), whole)
+    left, removed = _NO_INTERCEPT.subn("", sides[0])
+    parts = [part for part in _split(left, "+") if part.strip() != "1"]
+    inner = tuple(_name(part, whole) for part in parts)
+    as_slopes = bool(parts) and bracketed and not any(map(_FACTOR.fullmatch, parts))
     columns, terms = tuple[str, ...](), []
     for level in _split(sides[-1], "/"):
         joined = _INTERACTION.fullmatch(level)
         names = _split(joined[1], ",") if joined else _split(level, ":")
         columns += tuple(_name(name, whole) for name in names)
-        terms.append(Grouping(columns, inner, uncorrelated=len(sides) == 3))
+        terms.append(Grouping(columns, inner, len(sides) == 3, not removed, as_slopes))
     return terms
 
 
@@ -82,6 +87,6 @@ def _name(text: str, whole: str) -> str:
 def _unreadable(text: str) -> InputError:
     return InputError(
         f"{option('random')} cannot read {text!r}. Write 'study', 'district/school' for nested "
-        "groups, 'outcome | trial' for several outcomes, or a list of those for crossed ones. "
-        "There are no random slopes. Put a name with / : + or | in `backticks`."
+        "groups, 'outcome | trial' for several outcomes, '(dose | study)' for a random slope, or a "
+        "list of those for crossed ones. Put a name with / : + or | in `backticks`."
     )

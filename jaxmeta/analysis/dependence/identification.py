@@ -53,14 +53,25 @@ def check_identified(
 
 
 def _images(term: RandomTerm, probes: Float[np.ndarray, "K n"]) -> Iterator[np.ndarray]:
-    """Gⱼ·probes for each of the term's components."""
-    pattern = term.pattern
-    cells = term.groups, np.zeros_like(term.groups) if term.inner is None else term.inner.codes
-    totals = np.zeros((term.size, pattern.q, probes.shape[1]))
-    np.add.at(totals, cells, probes)
+    """Gⱼ·probes for each of the term's components, where Gⱼ is the slope of Σ at a usual ψ."""
+    pattern, rows = term.pattern, np.arange(len(probes))
+    # Each row loads on one level, or on every slope.
+    places = (np.zeros_like(rows) if term.inner is None else term.inner.codes)[:, None]
+    z = np.ones((len(rows), 1, 1))
+    if term.slopes is not None:
+        places, z = np.arange(pattern.q)[None], term.slopes.to_numpy(float)[:, :, None]
+        z = z / np.abs(z).max(axis=0)
+    cells, totals = (
+        (term.groups[:, None], places),
+        np.zeros((term.size, pattern.q, probes.shape[1])),
+    )
+    np.add.at(totals, cells, z * probes[:, None])
     totals = totals if term.relation is None else np.tensordot(term.relation, totals, 1)
-    for unit in np.eye(pattern.count):
-        yield (run_on_host(pattern.matrix, unit) @ totals)[cells]
+    ones = np.ones(pattern.count)
+    psi = run_on_host(pattern.at, np.linspace(1.5, 0.8, pattern.count), ones, np.int32(0))[0]
+    for unit in np.eye(pattern.count):  # a complex step gives the slope to full precision
+        slope = run_on_host(pattern.matrix, psi + 1e-30j * unit).imag
+        yield np.sum(z * (slope / np.abs(slope).max() @ totals)[cells], axis=1)
 
 
 def _invisible(name: str, is_variance: bool) -> str:
@@ -70,13 +81,13 @@ def _invisible(name: str, is_variance: bool) -> str:
             "groups exactly, or it has only one. Drop that random term, or those moderators."
         )
     return (
-        f"The data cannot identify the correlation {quoted(name)}: too few groups have both of "
-        f"its levels. Use 'CS' or 'DIAG' for {option('structure')}."
+        f"The data cannot identify the correlation {quoted(name)}: too few groups have two of "
+        f"its levels. Use a simpler {option('structure')}, such as 'CS' or 'DIAG'."
     )
 
 
 def _confounded(singletons: str | None, name: str, others: list[str]) -> str:
-    cause = "they group the effects in the same way. Drop one of those random terms."
+    cause = "they group the effects in the same way. Drop or simplify a random term."
     if singletons:
         cause = (
             f"every {singletons} has only one effect. The effects are then independent: "

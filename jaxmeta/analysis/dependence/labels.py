@@ -10,8 +10,9 @@ import pandas as pd
 from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.messages import some
 from jaxmeta.data import Studies
-from jaxmeta.data.categories import as_written
+from jaxmeta.data.categories import as_written, note_similar_levels
 from jaxmeta.data.names import find_name, match_name
+from jaxmeta.data.notes import Note
 from jaxmeta.data.table import Table
 from jaxmeta.errors import InputError
 
@@ -45,14 +46,21 @@ def with_groups(studies: Studies, asked: Asked, groups: Any) -> tuple[Studies, A
             "themselves, in cluster= or in groups=, or use fit_table."
         )
     found = {
-        name: categories_of(given[find_name(name, list(given), "grouping")], name, studies)
+        name: read_labels(given[find_name(name, list(given), "grouping")], name, studies)
         for name in asked.columns
     }
-    return replace(studies, groups=found), asked
+    groups = {name: labels for name, (labels, _) in found.items()}
+    notes = [note for _, own in found.values() for note in own]
+    return replace(studies, groups=groups, notes=(*studies.notes, *notes)), asked
 
 
 def categories_of(labels: Any, name: str, studies: Studies) -> pd.Categorical:
     """The fitted rows' labels, from one for each of them or for each row that was given."""
+    return read_labels(labels, name, studies)[0]
+
+
+def read_labels(labels: Any, name: str, studies: Studies) -> tuple[pd.Categorical, list[Note]]:
+    """The same, with notes on spellings that may be one label."""
     k, given = len(studies.y), studies.rows_read or len(studies.y)
     shape = labels.shape if hasattr(labels, "shape") else np.array(labels, object).shape
     if shape not in ((k,), (given,)):
@@ -64,9 +72,11 @@ def categories_of(labels: Any, name: str, studies: Studies) -> pd.Categorical:
     column = column if len(column) == k else column.iloc[studies.positions]
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":  # the same, but quicker
         levels, codes = np.unique(column, return_inverse=True)
-        return pd.Categorical.from_codes(codes, levels.astype(str))
-    found = as_written(Table(column.reset_index(drop=True).to_frame(name)), name)
+        return pd.Categorical.from_codes(codes, levels.astype(str)), []
+    table = Table(column.reset_index(drop=True).to_frame(name))
+    found = as_written(table, name)
     if found.isna().any():
         unplaced = [studies.labels[row] for row in np.flatnonzero(found.isna())]
         raise InputError(f"{name} is missing for effect {some(unplaced)}. Give each its group.")
-    return found
+    note_similar_levels(table, name, found.categories)
+    return found, table.notes

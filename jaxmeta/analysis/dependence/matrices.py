@@ -1,5 +1,6 @@
 """The known matrices that a user passes: the sampling covariance, and groups' correlations."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -49,6 +50,12 @@ def _as_sparse(covariance: Any) -> Any:
     return sparse.block_diag([first, *rest], "csr", float) if rest else first
 
 
+def variances_in(covariance: Any) -> Float[np.ndarray, " K"] | None:
+    """V's diagonal, if it is given as a matrix."""
+    is_matrix = covariance is not None and not isinstance(covariance, Mapping)
+    return _as_sparse(covariance).diagonal() if is_matrix else None
+
+
 def sampling_correlation(covariance: Any, studies: Studies) -> tuple[Float[np.ndarray, " K"], Any]:
     """V among the fitted rows, as its diagonal and a sparse correlation matrix."""
     V, k, labels = _as_sparse(covariance), len(studies.y), np.array(studies.labels, object)
@@ -77,11 +84,11 @@ def sampling_correlation(covariance: Any, studies: Studies) -> tuple[Float[np.nd
         pair = f"{labels[skew.row[at]]} and {labels[skew.col[at]]}"
         raise InputError(f"covariance is not symmetric: its two entries for studies {pair} differ.")
     correlation = ((entries + entries.T) / 2).tocsr()
-    _check_definite(correlation, labels)
+    check_definite(correlation, labels)
     return v, correlation
 
 
-def _check_definite(correlation: Any, labels: np.ndarray) -> None:
+def check_definite(correlation: Any, labels: np.ndarray) -> None:
     for rows, filled, _ in layout_of(linked(correlation), None).buckets:
         both = filled[:, :, None] & filled[:, None, :]
         stack = np.where(both, entries_of(correlation, np.asarray(rows)), np.eye(rows.shape[1]))
@@ -106,8 +113,10 @@ def checked_rho(rho: Any, clusters: pd.Categorical) -> float:
     return float(rho)
 
 
-def relation_among(matrix: Any, levels: pd.Index, name: str) -> Float[np.ndarray, "m m"]:
-    """The known correlations of these levels of a grouping, in their order."""
+def relation_among(
+    matrix: Any, levels: pd.Index, name: str, notes: list[str]
+) -> Float[np.ndarray, "m m"]:
+    """The known correlations of these levels of a grouping, in their order. It may add a note."""
     subject = f"The correlation matrix for {quoted(name)}"
     if not isinstance(matrix, pd.DataFrame):
         raise InputError(f"{subject} must be a DataFrame whose index and columns name its levels.")
@@ -126,10 +135,17 @@ def relation_among(matrix: Any, levels: pd.Index, name: str) -> Float[np.ndarray
             )
     chosen = matrix.iloc[rows.get_indexer(levels), columns.get_indexer(levels)]
     R = as_numbers(subject, chosen).astype(float)
+    variances = np.diag(R)
+    if (variances > 0).all() and (np.abs(variances - 1) > ROUNDING).any():
+        R = R / np.sqrt(np.outer(variances, variances))
+        notes.append(
+            f"The matrix for {quoted(name)} does not have 1 on its diagonal. It was taken as a "
+            "covariance, and scaled to a correlation."
+        )
     for faulty, fault in (
         (~np.isfinite(R), "has no number"),
         (np.abs(R - R.T) > ASYMMETRY, "is not symmetric"),
-        (np.diag(np.abs(np.diag(R) - 1) > ROUNDING), "must have 1 on its diagonal, and has not"),
+        (np.diag(variances <= 0), "must be positive on its diagonal, and is not"),
     ):
         for i, j in np.argwhere(faulty)[:1]:
             raise InputError(f"{subject} {fault} at {quoted(levels[i])}, {quoted(levels[j])}.")

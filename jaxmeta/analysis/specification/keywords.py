@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmeta.analysis.dependence.asking import Asked, dependence_of
 from jaxmeta.analysis.dependence.labels import with_groups
+from jaxmeta.analysis.dependence.matrices import variances_in
 from jaxmeta.analysis.inputs.arrays import studies_from_arrays
 from jaxmeta.analysis.inputs.checks import checked
 from jaxmeta.analysis.specification.base import Specification
@@ -34,6 +35,8 @@ def from_arrays(
     y: Any, v: Any, X: Any, asked: Asked, groups: Any, scale: Any
 ) -> tuple[Studies, Specification]:
     regression = None if scale is None else ScaleRegression.of_array(scale, len(np.atleast_1d(y)))
+    if v is None and (v := variances_in(asked.covariance)) is None:
+        raise InputError("Give the sampling variances as v, or their matrix as covariance=.")
     studies = studies_from_arrays(y, v, X, scale=regression and regression.Z)
     assert studies.positions is not None
     return specified(
@@ -43,7 +46,8 @@ def from_arrays(
 
 def from_table(source: Any, asked: Asked, **reading: Any) -> tuple[Studies, Specification]:
     """`reading` has the keywords of `load_studies`."""
-    studies = checked(load_studies(source, groups=asked.columns, **reading))
+    variances = variances_in(asked.covariance)
+    studies = checked(load_studies(source, groups=asked.columns, variances=variances, **reading))
     if (design := studies.scale_design) is None:
         return specified(studies, asked, None)
     scale = ScaleRegression(design.X, design.terms, design.values, design.factors, design.encode)
@@ -55,7 +59,7 @@ def for_batch(
 ) -> tuple[Studies, Specification]:
     """With studies that stand for the batch's k columns."""
     columns = columns_as_studies(k)
-    if asked.covariance is not None:
+    if asked.covariance is not None and asked.errors is None:
         if v.ndim == 2 or np.isnan(v).any():
             raise InputError(
                 "With covariance=, every row has the same sampling variances: give its diagonal as "

@@ -37,9 +37,17 @@ _LEVEL_IN_A_NAME = re.compile(
 
 
 def reported_effects(
-    table: Table, columns: dict[str, str], ci_level: float, ratio: bool, logged: bool
+    table: Table,
+    columns: dict[str, str],
+    ci_level: float,
+    ratio: bool,
+    logged: bool,
+    variances: Column | None = None,
 ) -> Effects:
-    """`columns` has the effect's, and that of the variance, se, or lower and upper."""
+    """`columns` has the effect's, and that of the variance, se, or lower and upper.
+
+    With none of those, `variances` has one for each row that was read.
+    """
     values = {role: numbers(table, column) for role, column in columns.items()}
     inputs = {columns[role]: values[role] for role in columns}
     if ratio:
@@ -68,15 +76,32 @@ def reported_effects(
             values["se"] <= 0, columns["se"], "is not positive, as a standard error must be."
         )
         v = values["se"] ** 2
-    else:
+    elif "variance" in columns:
         v = values["variance"]
+    else:
+        assert variances is not None
+        v = _from_matrix(table, variances)
     is_symmetric = "lower" in columns and _is_additive(values)
     if not logged:
         check_scale(table, columns["effect"], values["effect"], ratio, is_symmetric)
     if ratio and "lower" not in columns:
-        precision = quoted(columns.get("se") or columns["variance"])
-        table.note(f"Column {precision} was taken to be on the scale of the log ratio.")
+        column = columns.get("se") or columns.get("variance")
+        precision = f"Column {quoted(column)}" if column else "The covariance"
+        table.note(f"{precision} was taken to be on the scale of the log ratio.")
     return Effects(y, v, LOG_RATIO if ratio or logged else Scale(), inputs, remarks)
+
+
+def _from_matrix(table: Table, variances: Column) -> Column:
+    if len(variances) != table.rows_read:
+        raise InputError(
+            f"covariance has {len(variances):,} rows, but the data have {table.rows_read:,}. "
+            "Give it a row and a column for each, in their order, even for those left out."
+        )
+    table.note(
+        "The variances are the diagonal of the sampling covariance. With no column of them, "
+        "nothing confirms that its rows are in the order of the data."
+    )
+    return variances[table.positions]
 
 
 def _normal_quantile(table: Table, column: str, level: float) -> float:

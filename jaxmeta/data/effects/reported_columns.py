@@ -21,7 +21,9 @@ _STANDARD_PAIRS = ({"yi", "vi"}, {"yi", "sei"}, {"te", "sete"})
 _INTERVAL_NAME = re.compile(r"\(?(\d+ ?% ?)?(C\.?I\.?|confidence interval)( ?\d+ ?%?)?\)?", re.I)
 
 
-def reported_columns(table: Table, given: dict[str, str], ratio: bool) -> dict[str, str]:
+def reported_columns(
+    table: Table, given: dict[str, str], ratio: bool, has_variances: bool = False
+) -> dict[str, str]:
     """The column of the effect and of one precision. `given` has those that the user named."""
     asked = [roles for roles in _PRECISIONS if any(role in given for role in roles)]
     if len(asked) > 1:
@@ -37,6 +39,11 @@ def reported_columns(table: Table, given: dict[str, str], ratio: bool) -> dict[s
         )
 
     columns = {"effect": known["effect"], **_precision(table, known, ratio)}
+    if len(columns) == 1 and not has_variances:
+        raise InputError(
+            f"Give the effects' precision with {option('variance')}, {option('se')}, or "
+            f"{option('lower')} and {option('upper')}. The columns are {listed(table.names, 15)}."
+        )
     if len(set(columns.values())) < len(columns):
         raise InputError(f"One column stands for two of {listed(columns)}. Give each its own.")
     guessed = {role: name for role, name in columns.items() if role not in known}
@@ -86,13 +93,9 @@ def _precision(table: Table, known: dict[str, str], ratio: bool) -> dict[str, st
             return found
     if asked:
         raise InputError(f"An interval needs both {option('lower')} and {option('upper')}.")
-    if limits := _split_interval(table, set(filter(_INTERVAL_NAME.fullmatch, table.names))):
-        known |= limits
-        return limits
-    raise InputError(
-        f"Give the effects' precision with {option('variance')}, {option('se')}, or "
-        f"{option('lower')} and {option('upper')}. The columns are {listed(table.names, 15)}."
-    )
+    limits = _split_interval(table, set(filter(_INTERVAL_NAME.fullmatch, table.names)))
+    known |= limits
+    return limits
 
 
 def _split_interval(table: Table, candidates: set[str]) -> dict[str, str]:

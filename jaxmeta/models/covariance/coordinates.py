@@ -93,7 +93,7 @@ def units_of(structure: Components, v: Float[Array, " K"]) -> Psi:
     """For each variance, the least sampling variance of a group's mean."""
     parts = []
     for term in structure.terms:
-        w = term.members(len(v)) / v[:, None]
+        w = term.squares(len(v)) / v[:, None]
         precision = (w if term.groups is None else term.groups.totals(w)).max(axis=0)
         units = xp.where(precision > 0, 1 / precision, v.min())
         parts.append(xp.concatenate([units, term.pattern.scales(units)]))
@@ -108,6 +108,8 @@ def coordinates_of(
     ends, lasts = [], []
     for term, places in structure.places():
         axes, largest = term.pattern.axes, (term.members(len(v)) * squares[:, None]).max(axis=0)
+        if term.slopes is not None:  # a slope's variance is in the units of its column
+            largest /= xp.mean(term.slopes**2, axis=0)
         reach = xp.maximum(xp.pad(largest, (0, len(term.pattern.pairs))), 3 * units[places])
         reach = term.pattern.coordinates(reach, units[places])
         ends.append(np.array([axis[:3] for axis in axes]))

@@ -48,6 +48,7 @@ class Pattern:
 
     q: int = 1
 
+    is_linear: ClassVar[bool] = True
     # Where a correlation has no effect, it is tried at this many values from limit to limit.
     trials: ClassVar[int] = 2
 
@@ -72,10 +73,23 @@ class Pattern:
     def axes(self) -> list[Axis]:
         return [VARIANCE] * self.q
 
+    @property
+    def owners(self) -> Int[np.ndarray, "q q"]:
+        """The covariance that each entry of Ψ off its diagonal belongs to, and elsewhere −1."""
+        owners = np.full((self.q, self.q), self.variances if len(self.pairs) == 1 else -1)
+        for place, (i, j) in enumerate(self.pairs, self.variances):
+            owners[i, j] = owners[j, i] = place
+        np.fill_diagonal(owners, -1)
+        return owners
+
     def scales(self, variances: Vector) -> Vector:
         """What turns each correlation into its covariance."""
         first, second = np.array(self.pairs, int).reshape(-1, 2).T
         return xp.sqrt(variances[first]) * xp.sqrt(variances[second])
+
+    def correlations(self, psi: Vector) -> Vector:
+        """NaN where a variance is 0."""
+        return psi[self.variances :] / self.scales(psi)
 
     def matrix(self, psi: Vector) -> Matrix:
         return xp.diag(psi)
@@ -90,9 +104,8 @@ class Pattern:
 
     def inverse(self, psi: Vector, units: Vector) -> Vector:
         """The coordinates of these components."""
-        variances, covariances = psi[: self.variances], psi[self.variances :]
-        correlations = xp.nan_to_num(covariances / self.scales(variances))
-        return self.coordinates(xp.concatenate([variances, correlations]), units)
+        correlations = xp.nan_to_num(self.correlations(psi))
+        return self.coordinates(xp.concatenate([psi[: self.variances], correlations]), units)
 
     def settled(self, x: Vector) -> Vector:
         """Coordinates that have converged to the boundary, put exactly on it."""
@@ -207,11 +220,4 @@ class Unstructured(Pattern):
         return int(self._places()[0, second - first]), first
 
     def _places(self) -> Int[np.ndarray, "q q"]:
-        places = np.diag(np.arange(self.q))
-        for place, (i, j) in enumerate(self.pairs, self.q):
-            places[i, j] = places[j, i] = place
-        return places
-
-
-# What `structure=` takes.
-PATTERNS = {"UN": Unstructured, "CS": CompoundSymmetry, "DIAG": Pattern}
+        return np.where(self.owners < 0, np.arange(self.q), self.owners)

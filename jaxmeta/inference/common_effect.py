@@ -23,6 +23,6 @@ WithVariances.register(Multilevel)
 
 def common_effect(model: Multilevel, variance: Scalar) -> Solution:
     """`variance` is 0, or NaN for data that cannot be fitted."""
-    psi = model.rescaled(xp.ones(model.d, model.v.dtype), variance)
+    psi = xp.full(model.psi_shape, variance)
     fit, peaks = model.regression(psi), xp.stack([psi] * PEAKS)
     return solution_at(model, NO_PENALTY, fit.beta, peaks, fit.basis.covariance())

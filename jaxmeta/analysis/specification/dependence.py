@@ -216,6 +216,13 @@ class Dependence(Specification):
                 "parameters. The MPL penalty is still REML's, but it is not known to remove "
                 "their first-order bias."
             )
+        notes += [
+            f"The correlation over {term.inner_name!r} is for one unit of time, which is longer "
+            "than the gaps, and may show as 0 although it is not. Use a shorter unit."
+            for term, own in zip(self.terms, self.places, strict=True)
+            if term.structure == "CAR" and np.diff(term.levels).min() < 1
+            if components.iloc[own[-1]] < 1e-3
+        ]
         floors = self.structure.floors[count:]
         notes += [
             f"The correlation {name!r} is estimated at its limit of {value:+.3g}. That is common "

@@ -13,6 +13,8 @@ from jaxmeta.numerics.backend import for_each, xp
 
 # A climb that goes this far past the scanned part is following an objective with no maximum.
 ASTRAY = 20.0
+# Powers of a correlation make rival maxima where it moves Σ by less than this many units.
+FAINT = 0.01
 
 
 @register_dataclass
@@ -42,7 +44,7 @@ class Coordinates:
         parts = [pattern.settled(x[own]) for pattern, own in self._places()]
         return xp.where(self.lower == self.upper, x, self._joined(parts))
 
-    def is_idle(self, x: Psi) -> Bool[Array, " d"]:
+    def is_idle(self, x: Psi, faint: float = 0.0) -> Bool[Array, " d"]:
         """The coordinates that do not move Σ here, as a correlation does not at a variance of 0."""
 
         def entries(x: Psi) -> Array:
@@ -50,14 +52,16 @@ class Coordinates:
             return xp.concatenate([each.matrix(psi[own]).ravel() for each, own in self._places()])
 
         found = for_each(entries, x + xp.eye(len(x) + 1, len(x), dtype=x.dtype) / 10)
-        return xp.abs(found[:-1] - found[-1]).max(axis=1) < xp.finfo(x.dtype).eps ** 0.5
+        return xp.abs(found[:-1] - found[-1]).max(axis=1) < faint + xp.finfo(x.dtype).eps ** 0.5
 
     def restart(self, x: Psi, trial: Int[Array, ""]) -> Psi:
         """x with another value for each idle correlation. NaN if there is none left to try."""
         count = max(pattern.trials for pattern in self.patterns)
         margin = self._joined([xp.asarray([a.margin for a in p.axes]) for p in self.patterns])
-        idle = self.is_idle(x) & (self.lower < self.upper)
+        faint = 0.0 if all(pattern.is_linear for pattern in self.patterns) else FAINT
+        idle = self.is_idle(x, faint) & (self.lower < self.upper)
         tried = self.first - margin + trial / (count - 1) * (self.last - self.first + 2 * margin)
+        tried = xp.where((trial == count - 1) & (self.upper < xp.inf), self.upper, tried)
         start = xp.clip(xp.where(idle, tried, x) + margin / 10, self.lower, self.upper)
         return xp.where(idle.any() & (trial < count), start, xp.nan).astype(x.dtype)
 

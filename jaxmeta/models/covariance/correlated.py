@@ -166,7 +166,8 @@ class ContinuousAutoregressive(Autoregressive):
         return xp.where(rho < 2 * np.exp(-FASTEST_DECAY), 0.0, rho ** (1 / self.gap))
 
     def correlation_matrix(self, rho: Scalar) -> Matrix:
-        return xp.exp(xp.asarray(self.lags, rho.dtype) * xp.log(rho))
+        rate = xp.log(xp.maximum(rho, xp.finfo(rho.dtype).tiny))
+        return xp.exp(xp.asarray(self.lags, rho.dtype) * rate)
 
     def settled(self, x: Vector) -> Vector:
         """A climb only approaches a correlation of 0."""

@@ -88,6 +88,9 @@ def test_a_structure_is_its_dense_matrix(random, structure, psi, matrix, small_b
     doubled = run_on_host(model.rescaled, psi, 2 * np.diag(wanted).mean())
     found = run_on_host(lambda: model.covariance(doubled).times(np.eye(len(y))))
     assert_allclose(found, np.diag(v) + 2 * wanted, atol=1e-12)
+    assert_allclose(
+        run_on_host(model.cochran_q), np.linalg.lstsq(X / v[:, None] ** 0.5, y / v**0.5)[1]
+    )
 
 
 def test_no_correlation_leads_uphill_from_a_variance_of_zero():
@@ -105,6 +108,15 @@ def test_no_correlation_leads_uphill_from_a_variance_of_zero():
         assert not is_corner or slope < 0
         corners += is_corner
     assert corners > 5
+
+
+def test_a_corner_is_left_for_no_correlation_in_continuous_time():
+    """These effects have a positive slope only at ρ = 0."""
+    v = data.vi.to_numpy()
+    y = np.sqrt(v + 0.003) * np.random.default_rng(5).normal(size=(113, len(v)))[-1]
+    fit = fitted("month | study", "CAR", data.assign(yi=y))
+    value, psi = dense.Model(y, X, np.diag(v), [np.eye(len(v))]).maximum()
+    assert_allclose([fit.objective, *fit.components], [value, *psi, 0], atol=1e-6)
 
 
 def test_the_variance_of_a_prediction_follows_a_random_slope():

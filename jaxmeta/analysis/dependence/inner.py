@@ -39,6 +39,8 @@ def with_inner(
     """It may add a note."""
     name, *others = grouping.inner
     may_be_slopes = structure is None and grouping.numbers_are_slopes
+    if may_be_slopes and studies.table is not None:
+        may_be_slopes = studies.column(name).dtype != "category"
     if may_be_slopes and numbers_in(studies, name) is not None:
         structure = SLOPES
         notes.append(
@@ -64,7 +66,7 @@ def with_inner(
             f"the structure {SLOPES}; for effects that are only numbered within "
             f"{quoted(term.name)}, use {option('cluster')}."
         )
-    if structure in ("AR", "HAR") and not _is_even(inner, numbers_in(studies, name)):
+    if structure in ("AR", "HAR") and not _is_even(inner.categories):
         notes.append(
             f"The lags in {quoted(name)} count its levels in the order {listed(inner.categories)}, "
             "as if they were evenly spaced. For numeric times, the structure CAR uses their gaps."
@@ -72,11 +74,9 @@ def with_inner(
     return replace(term, inner=inner, inner_name=name, structure=structure)
 
 
-def _is_even(inner: pd.Categorical, times: np.ndarray | None) -> bool:
-    if times is None:
-        return len(inner.categories) == 2
-    gaps = np.diff(times[np.unique(inner.codes, return_index=True)[1]])
-    return np.allclose(gaps, gaps[0], atol=0)
+def _is_even(levels: pd.Index) -> bool:
+    gaps = np.diff(pd.to_numeric(levels, errors="coerce").to_numpy(float))
+    return len(gaps) == 1 or np.allclose(gaps, gaps[0], atol=0)
 
 
 def _slopes(grouping: Grouping, studies: Studies) -> pd.DataFrame:

@@ -137,6 +137,6 @@ def _through_arms(
         sizes[side] = required_numbers(studies, name, "The size of an arm")
         if (sizes[side] <= 0).any():
             raise InputError(f"The sizes in {quoted(name)} must be positive.")
-    loadings = [[1], [-1]] * np.sqrt(sizes[::-1] / sizes.sum(axis=0))
+    loadings = np.array([[1], [-1]]) * np.sqrt(sizes[::-1] / sizes.sum(axis=0))
     shared = arms[:, None, i] == arms[:, j]
     return np.sum(shared * loadings[:, None, i] * loadings[:, j], axis=(0, 1))

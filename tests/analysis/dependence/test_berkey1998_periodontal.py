@@ -44,7 +44,7 @@ def test_each_outcome_is_predicted_with_its_own_variance(fit):
     reach = stats.norm.isf(0.025) * np.sqrt(table.se**2 + [0.0117331439, 0.0326514437])
     assert_allclose(table.prediction_upper - table.estimate, reach, rtol=1e-4)
     assert_allclose(fit.predict(statistic="wald")[:2], table)
-    with pytest.raises(jm.InputError, match="Each 'outcome' has its own variance"):
+    with pytest.raises(jm.InputError, match="depends on 'outcome', so a prediction"):
         fit.predict([[1, 0]])
 
 

@@ -89,7 +89,7 @@ def test_v_needs_no_column_of_variances():
     weights = np.linalg.inv(V[np.ix_(kept, kept)]).sum(axis=0)
     for fit in (
         jm.fit_table(table, covariance=V, method="fe"),
-        jm.fit(table.yi, covariance=V, method="fe"),
+        jm.fit(table.yi, None, covariance=V, method="fe"),
     ):
         assert fit.beta.iloc[0] == pytest.approx(weights @ data.yi[kept] / weights.sum())
     with pytest.raises(jm.InputError, match="29 rows, but the data have 30"):

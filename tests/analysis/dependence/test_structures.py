@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
@@ -129,9 +131,17 @@ def test_the_variance_of_a_prediction_follows_a_random_slope():
     assert_allclose(found.prediction_upper - found.estimate, reach, rtol=1e-6)
 
 
+def test_a_bubble_plot_has_no_prediction_band_between_times_with_their_own_variances():
+    for structure, has_band in ("HAR", False), ("GEN", True):
+        ax = Figure().subplots()
+        jm.plots.bubble(fitted("month | study", structure), ax=ax, statistic="wald")
+        assert any("prediction" in text.get_text() for text in ax.findobj(Text)) == has_band
+
+
 def test_numbers_are_levels_unless_the_spelling_is_lme4s():
     for random in ("visit | study", "~ visit | study", "(factor(visit) | study)"):
         assert len(spec_of(random=random).names) == 10
+    assert len(spec_of(data.astype({"visit": "category"}), random="(visit | study)").names) == 10
     assert spec_of(random="(month + visit || study)").names == [
         f"{name} | study" for name in ("Intercept", "month", "visit")
     ]
@@ -174,3 +184,5 @@ def test_each_subgroup_of_a_multilevel_model_can_have_its_own_variances():
     assert found.test.pvalue == pytest.approx(0.8642715, rel=1e-4)
     spanned = analysis_of(fit).spec.by_subgroup("late", pd.Categorical(table.late))
     assert [term.structure for term in spanned.terms] == ["UN", "DIAG"]
+    with pytest.raises(jm.InputError, match="Use the common one"):
+        spanned.by_subgroup("kind", pd.Categorical(table.kind))

@@ -128,7 +128,9 @@ def fit_batch(
     spec.check_identified(arrays["X"].astype(float) if is_shared else columns.X)
     for note in columns.notes:
         warn(note.text)
-    rows = rows_of(spec, arrays if covariance is None else arrays | {"v": columns.v})
+    rows = rows_of(
+        spec, arrays if covariance is None or asked.errors else arrays | {"v": columns.v}
+    )
     record = Fitted(Many(rows, Bound(estimator, rows.model.signature(), rows.k)), spec, terms, {})
     batch = BatchFit(record, *(y.axes if isinstance(y, pd.DataFrame) else ()))
     if estimator.own:

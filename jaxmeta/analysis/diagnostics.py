@@ -38,6 +38,11 @@ def first_order_bias(fit: OneFit) -> pd.Series:
         raise InputError(
             f"The first-order bias is for likelihood fits, not method={fit.estimator.name!r}."
         )
+    if not fit.model.has_expectations:
+        raise InputError(
+            "There is no first-order bias for the structures AR, HAR, CAR and HCS, which are not "
+            "linear in their parameters. Use simulate(fit) to measure the bias."
+        )
     if np.isinf(fit.components).any():
         raise InputError(
             "The fit is on a boundary, where a component has no finite estimate or bias."

@@ -24,14 +24,14 @@ from jaxmeta.models.penalties.signature import PenaltyFunction
 
 def fit(
     y: ArrayLike,
-    v: ArrayLike,
+    v: ArrayLike | None,
     X: ArrayLike | None = None,
     method: str = "mpl",
     *,
     penalty: PenaltyFunction | None = None,
     solver: str | None = None,
     cluster: ArrayLike | None = None,
-    rho: float | None = None,
+    rho: float | Mapping[str, float] | None = None,
     random: str | Sequence[str] | None = None,
     structure: str | Sequence[str] | None = None,
     covariance: Any = None,
@@ -42,7 +42,7 @@ def fit(
     """Fit yᵢ ~ N(xᵢᵀβ, vᵢ + τ²).
 
     Args:
-        y, v: each study's effect and its sampling variance.
+        y, v: each study's effect and its sampling variance. With `covariance`, v may be None.
         X: the whole design matrix, intercept included. None is an intercept alone.
         method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm" or "fe".
         penalty: in place of `method`, a JAX function `f(tau2, v, X)` or `f(tau2, v, X, beta)` to
@@ -88,7 +88,7 @@ def fit_table(
     decimal: str | None = None,
     header_row: int | None = None,
     cluster: str | None = None,
-    rho: float | None = None,
+    rho: float | Mapping[str, float] | None = None,
     random: str | Sequence[str] | None = None,
     structure: str | Sequence[str] | None = None,
     covariance: Any = None,
@@ -113,12 +113,15 @@ def fit_table(
         where: the rows to use, such as {"Outcome": "Pain"}. A list allows any of its values.
         method, penalty, solver: as for `fit`.
         cluster: the column of studies, where a study may have several effects: a three-level model.
-        rho: the correlation of the sampling errors within a study.
+        rho: the correlation of the sampling errors within a study. {"study": 0.5} names the
+            grouping, and adds no variance for it.
         random: other groupings: "district/school" is nested, ["article", "species"] crossed, and
             "outcome | trial" has several outcomes. metafor's and lme4's spellings work too.
-        structure: the covariance of those outcomes: "UN" (the default), "CS" or "DIAG".
+        structure: the covariance of those outcomes: "UN" (the default), "CS", "DIAG" or "HCS";
+            over time "AR", "HAR" or "CAR"; or "GEN" for random slopes.
         covariance: the known sampling covariance, as a matrix or a list of blocks, with a row for
-            each row of the table.
+            each row of the table. Or a dict that says how to build it, such as
+            {"cluster": "study", "time": "month", "phi": 0.8}: see docs/dependent-effects.md.
         correlation: for a grouping's name, the known correlation matrix of its levels.
         sheet, encoding, delimiter, decimal, header_row: settle how an ambiguous file is read.
 

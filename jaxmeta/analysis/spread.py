@@ -25,6 +25,8 @@ def heterogeneity(fit: Fitted, level: float | None, interval: str = "q-profile")
             fit, fit.runner.run(kernels.q_profile, np.float64(options.alpha_for(level)))
         )
     spread = fit.runner.run(kernels.cochran)
+    if fit.spec.lists_components and not fit.estimator.estimates_tau2:
+        return _measures(fit, spread)
     limits = None if level is None else component_limits(fit, level)
     if not fit.spec.lists_components:
         return _measures(fit, spread._replace(limits=None if limits is None else limits[..., 0, :]))

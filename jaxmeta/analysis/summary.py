@@ -56,6 +56,11 @@ class Summary(Shown):
         """The number of clusters, where `k` counts effects."""
         return self.k if self._spec.clusters is None else len(self._spec.clusters.categories)
 
+    @property
+    def _description(self) -> str | None:
+        spec = self._spec
+        return spec.description if self._estimator.estimates_tau2 else spec.sampling_description
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each term: estimate, se, lower, upper, pvalue and gap."""
         return self._coefficients.copy()
@@ -101,10 +106,10 @@ class Summary(Shown):
         )
 
     def _model_record(self, components: pd.DataFrame | None) -> dict[str, Any]:
-        if components is None:
+        if not self._spec.lists_components:
             return {}
-        model = self._spec.description
-        return {"studies": self.studies, "model": model, "components": records(components)}
+        parts = [] if components is None else records(components)
+        return {"studies": self.studies, "model": self._description, "components": parts}
 
     def to_json(self) -> str:
         """`to_dict` as strict JSON, with no NaN or Infinity."""
@@ -124,8 +129,8 @@ def summary_blocks(summary: Summary) -> list[Block]:
     sided = "" if summary.alternative == "two-sided" else " The p-values are one-sided."
     title = STATISTICS[summary.statistic].title_after(estimator)
     heading = f"{model} {kind} of {spec.counts(summary.k)}{by}."
-    if spec.description:
-        heading += f"\nThe model has {spec.description}."
+    if description := summary._description:
+        heading += f"\nThe model has {description}."
     blocks: list[Block] = [
         f"{heading}\nIntervals and tests: {title}.{sided}",
         display.estimates(table, scale.name.replace("effect", "term"), level, summary.alternative),
@@ -163,6 +168,8 @@ def _spread_blocks(spread: Heterogeneity, level: float, estimator: Estimator) ->
     if spread.components is not None:
         table = display.estimates(spread.components, "component (profile limits)", level, omit=())
         return [table, f"In total τ² = {tau2}, τ = {tau}\n{measures}"]
+    if spread.upper is None:
+        return [f"τ² is assumed to be 0.\n{measures}"]
     limits = f"{percent(level)} Q-profile interval {number(spread.lower)} to {number(spread.upper)}"
     if not estimator.estimates_tau2:
         return [f"τ² is assumed to be 0. The data give it a {limits}.\n{measures}"]
@@ -321,7 +328,7 @@ def _inference_notes(fit: Analysis, table: pd.DataFrame, choices: Choices) -> li
     elif fit.study_df <= FEW_DF and not chosen.small_sample:
         size = f"{counted(fit.study_df, 'more study', 'more studies')} than coefficients"
         if fit.spec.clusters is not None:
-            size = counted(len(fit.clusters.categories), "study", "studies")
+            size = counted(len(fit.clusters.categories), *fit.spec.cluster_nouns)
         cures = [
             name
             for name, each in STATISTICS.items()

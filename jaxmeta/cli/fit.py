@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from jaxmeta.analysis.fit import analysis_of
 from jaxmeta.analysis.fitting import fit_table
 from jaxmeta.analysis.inputs.options import Choices
+from jaxmeta.analysis.robust_clusters import clustered
 from jaxmeta.cli.matrix_files import matrix_files
 from jaxmeta.cli.model_flags import model_keywords
 from jaxmeta.cli.resources import check_outputs, load_function
@@ -28,8 +29,9 @@ def run(args: Namespace) -> int:
     penalty = load_function(args.penalty)
     model = model_keywords(args)
     fit = fit_table(args.file, method=args.method, penalty=penalty, **model, **table_keywords(args))
-    choices = Choices(args.level, args.statistic, args.alternative, args.draws, args.seed)
-    results = Results(analysis_of(fit), choices, wanted)
+    record, statistic = clustered(analysis_of(fit), args.robust_cluster, args.statistic)
+    choices = Choices(args.level, statistic, args.alternative, args.draws, args.seed)
+    results = Results(record, choices, wanted)
     # Everything is made before anything is written, so that an error leaves no file changed.
     text = (
         json.dumps(results.to_dict(), indent=2, allow_nan=False) if args.json else results.to_text()

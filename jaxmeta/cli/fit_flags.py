@@ -27,6 +27,7 @@ def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     add("--method", default="mpl", help=f"the estimator: {ESTIMATORS}")
     add("--penalty", metavar="FILE.py:NAME", help="or a penalty of your own")
     add("--statistic", help=f"for intervals and tests: {STATISTICS}")
+    add("--robust-cluster", metavar="COLUMN", help="robust tests, with these clusters")
     add("--level", type=float, default=0.95, help="of the intervals (0.95)")
     add("--alternative", default="two-sided", help="of the tests: two-sided, greater or less")
     add("--draws", type=int, default=9999, help="for a statistic that simulates (9999)")

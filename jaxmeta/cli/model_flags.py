@@ -5,18 +5,37 @@ from typing import Any
 
 from jaxmeta.cli.table_flags import unwrapped
 
+
+def correlation(text: str) -> float | dict[str, float]:
+    grouping, _, value = text.rpartition("=")
+    return {grouping: float(value)} if grouping else float(value)
+
+
 MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "cluster": {"metavar": "COLUMN", "help": "each effect's study: a three-level model"},
-    "rho": {"type": float, "help": "the correlation of sampling errors within a study"},
+    "rho": {
+        "type": correlation,
+        "help": "the correlation of sampling errors within a study; COLUMN=RHO names the grouping",
+    },
     "random": {
         "nargs": "+",
         "metavar": "TERM",
-        "help": "groupings: a/b, a b, or 'outcome | trial'",
+        "help": "groupings: a/b, a b, 'outcome | trial', or '(dose | study)' for a slope",
     },
-    "structure": {"nargs": "+", "metavar": "NAME", "help": "of those outcomes: UN, CS or DIAG"},
+    "structure": {
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": "of those outcomes: UN, CS, DIAG, HCS, AR, HAR or CAR; GEN for slopes",
+    },
     "covariance": {
         "metavar": "FILE",
         "help": "the sampling covariance, a row for each in the table",
+    },
+    "errors": {
+        "nargs": "+",
+        "metavar": "KEY=VALUE",
+        "help": "or build it, from cluster, outcome and rho, time and phi, treatment, control, "
+        "treatment_size and control_size",
     },
     "correlation": {
         "action": "append",

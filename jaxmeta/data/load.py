@@ -45,6 +45,7 @@ def load_studies(
     label: str | None = None,
     where: Where = None,
     groups: Sequence[str] = (),
+    variances: np.ndarray | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -71,6 +72,7 @@ def load_studies(
         label: the column that names the studies.
         where: the value, or the list of values, that a row must have in each of some columns.
         groups: columns that group the rows, such as the study that each effect came from.
+        variances: one for each row, which serve if no column has the effects' precision.
         sheet: a workbook's sheet, by name or counted from 1.
         encoding, delimiter, decimal, header_row: how the file is written, where it cannot be
             told from the content. Rows count from 1.
@@ -95,7 +97,7 @@ def load_studies(
     def choose_columns(table: Table) -> dict[str, str]:
         if chosen:
             return assign_roles(table, chosen.kind.roles, summaries)
-        return reported_columns(table, reported, ratio)
+        return reported_columns(table, reported, ratio, variances is not None)
 
     def check_columns(table: Table) -> None:
         choose_columns(table)
@@ -106,7 +108,7 @@ def load_studies(
     def compute(table: Table, roles: dict[str, str]) -> Effects:
         if chosen:
             return computed_effects(table, chosen, roles)
-        return reported_effects(table, roles, ci_level, ratio, logged)
+        return reported_effects(table, roles, ci_level, ratio, logged, variances)
 
     usual = map(all_names, chosen.kind.roles.all) if chosen else USUAL_NAMES.values()
     named = summaries.values() if isinstance(summaries, dict) else summaries

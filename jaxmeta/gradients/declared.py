@@ -62,7 +62,7 @@ def _by_autodiff(model: Model, penalty: Penalty, theta: Array) -> dict[str, Arra
         return score + jax.jacfwd(lambda at: _penalty(model, penalty, at))(theta)
 
     found = {"score": score, "observed information": observed}
-    if isinstance(model, Normal):
+    if isinstance(model, Normal) and model.has_expectations:
         information, bias = model.information_and_bias(*model.split(theta))
         found |= {
             "expected information": information,

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from jax.tree_util import register_dataclass
 
 from jaxmeta.inference import moments
+from jaxmeta.inference.common_effect import WithVariances, common_effect
 from jaxmeta.models.model import STATIC, Model
 from jaxmeta.models.normal import Normal
 from jaxmeta.models.penalties import built_in
@@ -72,9 +73,9 @@ class Moments:
     tau2: Callable[[RandomEffects], Scalar] = field(metadata=STATIC)
     estimates_tau2: bool = field(metadata=STATIC, default=True)
     least_df: int = field(metadata=STATIC, default=1)  # the studies that it needs beyond p
+    needs: type[Model] = field(metadata=STATIC, default=RandomEffects)
 
     default_statistic: ClassVar[str] = "wald"
-    needs: ClassVar[type[Model]] = RandomEffects
     has_likelihood: ClassVar[bool] = False
     penalty: ClassVar[BuiltIn] = NO_PENALTY
     solver: ClassVar[None] = None
@@ -88,9 +89,11 @@ class Moments:
     def __call__(self, model: Any) -> Solution:
         return tiled(self._fit)(model)
 
-    def _fit(self, model: RandomEffects) -> Solution:
+    def _fit(self, model: Any) -> Solution:
         usable = model.has_full_rank() & (model.v.min() > 0) & (model.df >= self.least_df)
         tau2 = xp.where(usable, self.tau2(model), xp.nan)
+        if not isinstance(model, RandomEffects):
+            return common_effect(model, tau2)
         return fit_at(Profile(model, NO_PENALTY), xp.full(PEAKS, tau2))
 
 
@@ -119,7 +122,9 @@ ESTIMATORS: dict[str, Estimator] = {
     ),
     "dl": DL,
     "pm": Moments("pm", "Paule–Mandel", moments.paule_mandel),
-    "fe": Moments("fe", "fixed effect", moments.fixed_effect, estimates_tau2=False),
+    "fe": Moments(
+        "fe", "fixed effect", moments.fixed_effect, estimates_tau2=False, needs=WithVariances
+    ),
 }
 
 

@@ -159,6 +159,11 @@ class Model(ABC):
         return slope
 
     @property
+    def has_expectations(self) -> bool:
+        """Whether `information_and_bias` holds for this member of the class."""
+        return True
+
+    @property
     def largest_block(self) -> int:
         """The most studies that share a dense matrix, whose cost grows as the cube."""
         return 1

@@ -63,8 +63,18 @@ class Multilevel(Normal):
 
     def rescaled(self, psi: Psi, heterogeneity: Scalar) -> Psi:
         """If all the variances are 0, they become equal."""
-        psi = xp.where(psi.any(), psi, np.arange(self.d) < self.structure.variances)
-        return heterogeneity * (psi / self.heterogeneity(psi))
+        is_linear = [np.full(each.count, each.is_linear) for each in self.structure.patterns]
+        has_units = self._is_variance | self.structure.joined(is_linear)  # type: ignore[arg-type]
+        scaled = xp.where((psi * self._is_variance).any(), psi, self._is_variance)
+        return xp.where(has_units, heterogeneity * (scaled / self.heterogeneity(scaled)), psi)
+
+    @property
+    def _is_variance(self) -> Bool[np.ndarray, " d"]:
+        return np.arange(self.d) < self.structure.variances
+
+    @property
+    def has_expectations(self) -> bool:
+        return all(pattern.is_linear for pattern in self.structure.patterns)
 
     def reported(self, psi: Psi) -> Psi:
         return self.structure.reported(psi)
@@ -104,8 +114,8 @@ class Multilevel(Normal):
 
     @property
     def component_bounds(self) -> tuple[Any, Any]:
-        return self.structure.floors, np.where(self.structure.floors == 0, np.inf, 1.0)
+        return self.structure.floors, np.where(self._is_variance, np.inf, 1.0)
 
     def ranges(self, penalty: Penalty, psi: Psi) -> Ranges:
-        scale = xp.where(self.structure.floors == 0, units_of(self.structure, self.v), np.nan)
+        scale = xp.where(self._is_variance, units_of(self.structure, self.v), np.nan)
         return self.with_coefficient_ranges(*self.component_bounds, scale, STEP, FARTHEST / STEP)

@@ -182,8 +182,9 @@ def _subsets(
 
 def _leave_one_out(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     table = sensitivity.leave_one_out(fit, Choices(choices.level, choices.statistic))
-    what = "Each row is the fit without the study that it names."
-    method = "The analysis was repeated without each study in turn"
+    group = fit.spec.cluster_nouns[0]
+    what = f"Each row is the fit without the {group} that it names."
+    method = f"The analysis was repeated without each {group} in turn"
     return _subsets(fit, table, choices, "without", what, method)
 
 

@@ -59,7 +59,7 @@ def _funnel(results: Results, *_: object) -> Picture:
         "Asymmetry can come from selective publication, from heterogeneity or from chance."
     )
     if fit.spec.clusters is not None:
-        caption += " A study's effects are dependent, so they tend to lie together."
+        caption += f" The effects of one {fit.spec.cluster_nouns[0]} tend to lie together."
     if contours:
         caption += (
             " Shading shows how significant a study there would be: gaps where it would not be "
@@ -78,7 +78,9 @@ def _influence(results: Results, *_: object) -> Picture:
     table = results.finding("influence").result
     caption = "Dashed lines are the cut-offs; flagged studies are orange and starred."
     ax = draw_influence(table, blank_axes(influence_size(table)))
-    return Picture("Influence of each study", caption, [_credited(ax, results)])
+    return Picture(
+        f"Influence of each {results.fit.spec.cluster_nouns[0]}", caption, [_credited(ax, results)]
+    )
 
 
 def _bubble(results: Results, name: str | None, paged: bool) -> Picture:

@@ -81,7 +81,12 @@ def _model(fit: Analysis) -> list[str]:
         if (studies.X[0] != studies.X).any(axis=0).all():
             kind += ", without an intercept"
     estimator = ESTIMATORS.get(fit.estimator.name, fit.estimator.title)
-    if (spec := fit.spec).lists_components:
+    if (spec := fit.spec).lists_components and not fit.estimator.estimates_tau2:
+        errors = spec.sampling_description or "independent sampling errors"
+        return [f"We combined {fit.counts} in a {model} {kind}, assuming {errors}."]
+    if spec.lists_components:
+        if not fit.model.has_expectations and fit.estimator.name == "mpl":
+            estimator = "restricted maximum likelihood (REML)"
         zeros = list(fit.components.index[fit.components == 0])
         return [
             f"We combined {fit.counts} in a {spec.kind} {kind}, taking the estimates "
@@ -138,7 +143,9 @@ def _inference(fit: Analysis, summary: Summary, choices: Choices) -> list[str]:
     if other := other_fit(fit, name):
         basis += f", computed from the {other}"
     if statistic.needs_clusters:
-        basis += f", with {fit.spec.cluster_name or 'each study'} as the cluster"
+        own = fit.spec.robust_clusters
+        grouping = fit.spec.cluster_name if own is None else own.name
+        basis += f", with {grouping or 'each study'} as the cluster"
     if statistic.simulates:
         basis += f", with {choices.draws:,} draws and seed {choices.seed}"
     sentences = [f"Tests and {percent(summary.level)} confidence intervals were based on {basis}."]
@@ -165,9 +172,9 @@ def _heterogeneity(fit: Analysis, summary: Summary) -> list[str]:
     limits = "a Q-profile interval for τ² (Viechtbauer, 2007)"
     if parts is not None:
         limits = "profile intervals for the components" if "lower" in parts else "the components"
-    sentences = [
-        f"{kind} was described by Cochran's Q, I² (Higgins and Thompson, 2002) and {limits}."
-    ]
+    measures = ["Cochran's Q", "I² (Higgins and Thompson, 2002)"]
+    measures += [limits] * (parts is not None or not fit.spec.lists_components)
+    sentences = [f"{kind} was described by {_joined(measures)}."]
     if summary.heterogeneity.r2 is not None:
         sentences.append("R² is the share by which the moderators lowered the estimate of τ².")
     if predicts_spread(fit, summary.statistic):

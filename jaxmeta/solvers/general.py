@@ -12,7 +12,8 @@ from jaxmeta.models.penalties.signature import Penalty
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import compiled, for_each, is_host, xp
 from jaxmeta.solvers.box_newton import Local, Step, expanded, newton_step
-from jaxmeta.solvers.multistart import Maxima, highest_maxima
+from jaxmeta.solvers.corners import past_corners
+from jaxmeta.solvers.multistart import Maxima
 from jaxmeta.solvers.solution import Constraint, Held, Solution, solution_at
 from jaxmeta.tracing.tiles import tiled
 
@@ -110,7 +111,7 @@ def search(model: Model, penalty: Penalty, restriction: Restriction) -> Maxima:
         is_allowed = ~((of_coefficients < space.lower) | (of_coefficients > space.upper)).any()
         objective = _Declared(model, penalty, holding(space, of_coefficients), basis)
         starts = xp.where(model.can_be_fitted() & is_allowed, objective.space.starts, xp.nan)
-        maxima = highest_maxima(objective, starts)
+        maxima = past_corners(objective, starts, space.coordinates)
 
         def as_theta(x: Theta) -> Theta:
             return joined(*objective.parameters(x)[1:])

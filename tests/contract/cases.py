@@ -90,6 +90,7 @@ CASES = {
     "independent": INDEPENDENT,
     "three-level": Case({"random": "study/outcome"}, INDEPENDENT),
     "bivariate": Case({"random": "outcome | study", "structure": "CS"}, SHARED_EFFECT),
+    "autoregressive": Case({"random": "outcome | study", "structure": "HAR"}, SHARED_EFFECT),
     "location-scale": Case(special=INDEPENDENT, scale="z"),
     "own": Own(),
 }

@@ -93,6 +93,9 @@ def test_the_maximum_is_never_below_that_of_a_special_case(name):
         each.batch(case.table, ys)._record.solution for each in (case, case.special)
     )
     assert (general.value > special.value - 1e-6).all()
+    for row in np.argsort(general.tau2 + (general.tau2 == 0))[:10]:  # those nearest a corner
+        refit = case.fit(case.table.assign(y=ys[row]), solver="autodiff")
+        assert refit.objective > general.value[row] - 1e-6
 
 
 def test_a_changed_penalty_gives_a_changed_fit(case):

@@ -56,7 +56,7 @@ def plan(
     is_diagonal = largest(chosen.blocks) == 1 and all(
         term.is_per_row for j, term in enumerate(terms) if j not in chosen.outer
     )
-    is_plain = all(term.inner is None for term in terms)
+    is_plain = all(term.is_plain for term in terms)
     if not is_diagonal or (not is_plain and largest(divisions[0].blocks) <= SMALL_BLOCK):
         enough = max(SMALL_BLOCK, min(2 * largest(chosen.blocks), MAX_BLOCK))
         chosen = next((each for each in divisions if largest(each.blocks) <= enough), chosen)

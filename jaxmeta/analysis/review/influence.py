@@ -150,7 +150,8 @@ def influence_blocks(fit: Analysis, table: pd.DataFrame) -> list[Block]:
     header = ["study", "residual", "Cook's distance", "leverage", "τ² without", "change", "flag"]
     whole = "" if fit.spec.clusters is None else ", with all its effects,"
     return [
-        f"Influence of each study{whole} on the {display.fit_name(fit.estimator)}. {verdict}",
+        f"Influence of each {fit.spec.cluster_nouns[0]}{whole} on the "
+        f"{display.fit_name(fit.estimator)}. {verdict}",
         f"{flagging_rule(table)} That is a reason to check it, not to drop it.",
         Table(header, rows),
     ]

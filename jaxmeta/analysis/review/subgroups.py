@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxmeta.analysis import display, testing
-from jaxmeta.analysis.applicable import require
 from jaxmeta.analysis.dependence.labels import categories_of
 from jaxmeta.analysis.display import Block, Shown, Table, probability
 from jaxmeta.analysis.inputs import options
@@ -30,7 +29,6 @@ from jaxmeta.errors import InputError
 from jaxmeta.inference.distributions import FAR_TAIL, Tail, log_far_tail
 from jaxmeta.models.contrast import contrast_of
 from jaxmeta.models.normal import Normal
-from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.runtime.host import run_on_host
 
 COLUMNS = ["k", *ESTIMATES, "tau2", "i2", "q", "q_pvalue", "note"]
@@ -60,10 +58,10 @@ class Subgroups(Shown):
 
     @property
     def _variances(self) -> str:
-        if self._fit.spec.lists_components:
-            return "common variance components"
         if not self._fit.basis_of(self.test.name).estimator.estimates_tau2:
             return "τ² assumed to be 0"
+        if self._fit.spec.lists_components:
+            return f"{self.tau2} variance components"
         return "a common τ²" if self.tau2 == "common" else "a separate τ² for each"
 
     def _blocks(self) -> list[Block]:
@@ -91,14 +89,15 @@ def subgroups(fit: Analysis, by: str | ArrayLike, tau2: str, choices: Choices) -
 
     tau2 = options.choice("tau2", tau2, ("common", "separate"))
     require_mean_only(fit, "A subgroup analysis", "add the grouping to them and test it")
-    if tau2 == "separate":
-        require(
-            type(fit.model), RandomEffects, "A separate τ² for each subgroup", "Use the common one."
-        )
     name, groups, notes = _groups(fit, by)
     choices = choices._replace(alternative="two-sided")
     terms = tuple(f"{name}[{level}]" for level in groups.categories)
-    table, test = (_common if tau2 == "common" else _separate)(fit, groups, terms, choices)
+    if tau2 == "common":
+        table, test = _common(fit, groups, terms, choices)
+    elif fit.spec.lists_components:
+        table, test = _own_components(fit, name, groups, terms, choices)
+    else:
+        table, test = _separate(fit, groups, terms, choices)
     k = np.bincount(groups.codes)
     table = table.assign(k=k, q_pvalue=chdtrc(k - 1, table.q))[COLUMNS]
     if fit.spec.clusters is not None:
@@ -107,12 +106,12 @@ def subgroups(fit: Analysis, by: str | ArrayLike, tau2: str, choices: Choices) -
             [f"{n} in {level}" for n, level in zip(table.studies, groups.categories, strict=True)]
         )
         notes.append(
-            f"K counts effects; of studies there are {each}. τ² is the total of the components. "
-            "I² and Q take no account of them."
+            f"K counts effects; of {fit.spec.cluster_nouns[1]} there are {each}. τ² is the total "
+            "of the components. I² and Q take no account of them."
         )
     table = table.set_axis(pd.Index(groups.categories, name="level"))
     notes += robust_cautions(test, "a difference")
-    few = table.index[table.k < FEWEST_FOR_OWN_TAU2].tolist()
+    few = table.index[_study_counts(fit, groups) < FEWEST_FOR_OWN_TAU2].tolist()
     if few and tau2 == "separate" and fit.estimator.estimates_tau2:
         notes.append(
             f"With fewer than {FEWEST_FOR_OWN_TAU2} studies ({some(few)}), a level's own τ² is "
@@ -178,6 +177,18 @@ def _common(
     differences = np.column_stack([fit.studies.X, indicators[:, 1:]])
     model = redesigned(fit, differences, ("Intercept", *terms[1:]))
     return table, test_together(model, list(range(1, len(terms))), choices)
+
+
+def _own_components(
+    fit: Analysis, name: str, groups: pd.Categorical, terms: tuple[str, ...], choices: Choices
+) -> tuple[pd.DataFrame, TestResult]:
+    """One model still, since a study may have effects in several levels."""
+    split = replace(fit, spec=fit.spec.by_subgroup(name, groups))
+    table, test = _common(split, groups, terms, choices)
+    means = redesigned(split, np.eye(len(terms))[groups.codes], terms).basis_of(choices.statistic)
+    psi = np.asarray(means.solution.psi)
+    tau2 = split.spec.new_variances(psi, {name: groups.categories}, len(terms))
+    return table.assign(tau2=tau2), test
 
 
 def _separate(

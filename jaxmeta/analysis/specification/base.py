@@ -33,6 +33,8 @@ class Specification(ABC):
     # Each row's study and the name of that grouping, where a study can have several rows.
     clusters: pd.Categorical | None = None
     cluster_name: str | None = None
+    # Each row's label in a grouping that only a robust test uses, under that grouping's name.
+    robust_clusters: pd.Series | None = None
 
     @abstractmethod
     def build(self, y: Any, v: Any, X: Any) -> Any:
@@ -63,6 +65,15 @@ class Specification(ABC):
         """What follows "The model has", if the kind does not say it all."""
         return None
 
+    @property
+    def sampling_description(self) -> str | None:
+        """The part of that which holds without random effects."""
+        return None
+
+    @property
+    def cluster_nouns(self) -> tuple[str, str]:
+        return "study", "studies"
+
     def counts(self, k: int) -> str:
         """Such as "13 studies", for k rows."""
         return counted(k, *self.nouns)
@@ -77,6 +88,10 @@ class Specification(ABC):
     def subset(self, rows: Places) -> Self:
         """The same model for some of the rows."""
         return self
+
+    def by_subgroup(self, name: str, levels: pd.Categorical) -> Self:
+        """The same model with variances of its own in each level."""
+        raise InputError("This model has no separate τ² for each subgroup. Use the common one.")
 
     # What can be asked of it.
 

@@ -20,7 +20,7 @@ def seems_identified(
         groups, pattern = term.groups, term.pattern
         totals = tags if groups is None else present * groups.spread(groups.totals(tags), k)
         checks.append(totals.max() < tags.sum())  # two groups or more
-        if pattern.count == 1 and term.relation is None:
+        if term.is_plain and term.relation is None:
             partitions.append(totals)
         if groups is None:
             continue
@@ -32,7 +32,7 @@ def seems_identified(
             checks.append(fitted < (1 - 1e-9) * rows.sum())
         if pattern.pairs and term.relation is None:  # each covariance joins levels in some group
             levels = groups.totals(present[:, None] * term.indicators(k))
-            seen = xp.where(levels.T @ levels > 0, pattern.matrix(xp.arange(pattern.count)), -1)
+            seen = xp.where(levels.T @ levels > 0, pattern.owners, -1)
             checks.append(xp.isin(xp.arange(pattern.variances, pattern.count), seen).all())
     checks += [xp.any(first != second) for first, second in combinations(partitions, 2)]
     return xp.stack(checks).all()

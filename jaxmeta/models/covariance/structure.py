@@ -40,7 +40,8 @@ class Components:
 
     @property
     def is_three_level(self) -> bool:
-        return self.layout is None and self.outer == (0,) and self.count == len(self.terms) == 2
+        is_nested = self.layout is None and self.outer == (0,) and self.terms[0].is_plain
+        return is_nested and self.count == len(self.terms) == 2
 
     @property
     def count(self) -> int:
@@ -106,11 +107,8 @@ class Components:
 
     def true_variances(self, psi: Psi, present: Bool[Array, " K"]) -> Float[Array, " terms"]:
         """What each term adds to the variance of a true effect, on average over these rows."""
-        parts = []
-        for term, places in self.places():
-            shares = (present[:, None] & term.members(len(present))).sum(axis=0) / present.sum()
-            parts.append(xp.sum(psi[places[: term.pattern.variances]] * shares.astype(psi.dtype)))
-        return xp.stack(parts)
+        parts = [term.variances(psi[places], len(present)) for term, places in self.places()]
+        return xp.sum(xp.stack(parts) * present, axis=1) / present.sum(dtype=psi.dtype)
 
     def off_singular(self, psi: Psi, v: Float[Array, " K"]) -> Psi:
         """ψ with its variances raised a little, if its factors would otherwise not be smooth."""
@@ -123,7 +121,7 @@ class Components:
         parts = []
         for term, places in self.places():
             own, count = psi[places], term.pattern.variances
-            correlations = own[count:] / term.pattern.scales(own)
+            correlations = term.pattern.correlations(own)
             for end in (term.pattern.least_correlation, 1.0):
                 correlations = xp.where(xp.abs(correlations - end) < 1e-12, end, correlations)
             parts.append(xp.concatenate([own[:count], correlations]))

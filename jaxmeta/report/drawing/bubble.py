@@ -17,6 +17,7 @@ from jaxmeta.analysis.prediction import predictions
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.layout import other_fit
 from jaxmeta.data.names import find_name, match_name
+from jaxmeta.data.text import as_text
 from jaxmeta.errors import InputError
 from jaxmeta.report.drawing.canvas import (
     BLUE,
@@ -68,7 +69,7 @@ def bubble(
     grid, rows = _grid(fit, name, values, held, SIMULATED_POINTS if simulates else POINTS)
     # Outcomes with their own variances have a prediction band only if the plot says which one.
     shown, outcomes = {**held, name: grid}, fit.spec.variance_moderators
-    unsaid = {key: levels[0] for key, levels in outcomes.items() if not match_name(key, shown)}
+    unsaid = {key: own[0] for key, own in outcomes.items() if not _is_said(key, own, shown)}
     choices = Choices(level, statistic, draws=draws, seed=seed)
     found = pd.DataFrame(vars(predictions(fit, rows, choices, shown | unsaid)))
     found["estimate"] = rows @ fit.beta.to_numpy()  # even if the statistic rests on another fit
@@ -103,6 +104,14 @@ def bubble(
         names[-1] += " (off the axis)"
     add_legend(ax, dict(zip(names, artists, strict=False)), columns=3)
     return ax
+
+
+def _is_said(name: str, values: Any, shown: dict[str, Any]) -> bool:
+    """Times that have their own variances have none between them."""
+    key = match_name(name, shown)
+    if key is None or not isinstance(values, pd.Categorical):
+        return key is not None
+    return set(map(as_text, np.atleast_1d(shown[key]))) <= set(values.categories)
 
 
 def _chosen(moderator: str | None, names: list[str]) -> str:

@@ -18,7 +18,7 @@ from jaxmeta.numerics.segments import Rectangle
 from jaxmeta.numerics.triangular import MAX_ELIMINATED
 from jaxmeta.solvers.components.profile import Profile
 from jaxmeta.solvers.components.starts import best_starts, scan_points
-from jaxmeta.solvers.multistart import highest_maxima
+from jaxmeta.solvers.corners import past_corners
 from jaxmeta.solvers.solution import Constraint, Held, Null, Solution, solution_at
 from jaxmeta.tracing.tiles import tiled
 
@@ -56,7 +56,8 @@ def _search(profile: Profile) -> Peaks:
     box, d = profile.coordinates, profile.structure.count
     is_large, span = profile.structure.largest_block > MAX_SCANNED_BLOCK, box.last - box.first
     values = profile.values(box.first + scan_points(d, is_large) * span)
-    return highest_maxima(profile, box.first + best_starts(values, d, is_large) * span).padded()
+    starts = box.first + best_starts(values, d, is_large) * span
+    return past_corners(profile, starts, box, box.of).padded()
 
 
 def _profile(

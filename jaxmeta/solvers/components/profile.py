@@ -68,7 +68,11 @@ class Profile(NamedTuple):
         x, structure, expansion = xp.where(x == 0, NUDGE, x), self.structure, None
         if structure.is_three_level:
             expansion = three_level.expand(self._studies, self.v, self.components(x), self.columns)
-        elif structure.layout is not None and not structure.outer:
+        elif (
+            structure.layout
+            and not structure.outer
+            and all(p.is_linear for p in structure.patterns)
+        ):
             expansion = expand(structure, self.v, self.components(x), self.columns)
         if expansion is None:
             return _differentiate(self, None, x)

@@ -53,5 +53,3 @@ def test_subgroups_and_asymmetry_keep_the_model(fit):
 def test_the_rest_say_that_they_do_not_apply(fit):
     with pytest.raises(jm.InputError, match="Use the asymmetry test"):
         fit.trim_and_fill()
-    with pytest.raises(jm.InputError, match="Use the common one"):
-        fit.subgroups(STUDY > 2, "separate")

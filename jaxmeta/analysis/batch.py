@@ -131,7 +131,9 @@ def fit_batch(
     spec.check_identified(arrays["X"].astype(float) if is_shared else columns.X)
     for note in columns.notes:
         warn(note.text)
-    rows = rows_of(spec, arrays if covariance is None else arrays | {"v": columns.v})
+    rows = rows_of(
+        spec, arrays if covariance is None or asked.errors else arrays | {"v": columns.v}
+    )
     if chunk_size is not None:
         chunk_size = options.whole_number("chunk_size", chunk_size, 1, MAX_CHUNK)
     bound = Bound(estimator, rows.model.signature(), rows.k)

@@ -211,20 +211,20 @@ class Analysis(OneFit):
         return getattr(self.model, "clusters", None) is not None
 
     @property
-    def robust_clusters(self) -> int:
-        """How many were named for a robust test alone."""
+    def robust_count(self) -> int:
+        """How many clusters were named for a robust test alone."""
         is_robust = self.has_clusters and self.spec.clusters is None
         return len(np.unique(self.model.clusters.index)) if is_robust else 0
 
     @property
     def counts(self) -> str:
-        count = self.robust_clusters
+        count = self.robust_count
         return f"{len(self.labels):,} effects in {count:,} clusters" if count else super().counts
 
     @property
     def study_df(self) -> int:
         """The studies, less the coefficients that only a comparison of studies can estimate."""
-        studies = self.robust_clusters or len(self.clusters.categories)
+        studies = self.robust_count or len(self.clusters.categories)
         return studies - self.spec.study_level_columns(self.studies.X)
 
     def column(self, name: str) -> pd.Series:

@@ -27,7 +27,9 @@ def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     add("--method", default="mpl", help=f"the estimator: {ESTIMATORS}")
     add("--penalty", metavar="FILE.py:NAME", help="or a penalty of your own")
     add("--statistic", help=f"for intervals and tests: {STATISTICS}")
-    add("--robust", metavar="COLUMN", help="fit the effects as independent, and test by cluster")
+    add(
+        "--robust", metavar="COLUMN", help="robust tests with these clusters, which add no variance"
+    )
     add("--aggregate", action="store_true", help="first combine each --cluster's effects into one")
     add("--level", type=float, default=0.95, help="of the intervals (0.95)")
     add("--alternative", default="two-sided", help="of the tests: two-sided, greater or less")

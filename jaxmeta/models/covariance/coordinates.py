@@ -3,17 +3,18 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmeta.models.covariance.patterns import Loadings, Pattern
 from jaxmeta.models.covariance.structure import Components, Psi, in_order, places_of
-from jaxmeta.numerics.backend import xp
+from jaxmeta.numerics.backend import for_each, xp
 
 # A climb that goes this far past the scanned part is following an objective with no maximum.
 ASTRAY = 20.0
+# Powers of a correlation make rival maxima where it moves Σ by less than this many units.
+FAINT = 0.01
 
 
 @register_dataclass
@@ -43,10 +44,26 @@ class Coordinates:
         parts = [pattern.settled(x[own]) for pattern, own in self._places()]
         return xp.where(self.lower == self.upper, x, self._joined(parts))
 
-    def is_idle(self, x: Psi) -> Bool[Array, " d"]:
-        """The coordinates that do not move ψ here, as a correlation does not at a variance of 0."""
-        rates = jax.jacfwd(lambda x: self.at(x)[0] / self.units)(x)
-        return xp.abs(rates).max(axis=0) < xp.finfo(x.dtype).eps ** 0.5
+    def is_idle(self, x: Psi, faint: float = 0.0) -> Bool[Array, " d"]:
+        """The coordinates that do not move Σ here, as a correlation does not at a variance of 0."""
+
+        def entries(x: Psi) -> Array:
+            psi = self.at(x)[0] / self.units
+            return xp.concatenate([each.matrix(psi[own]).ravel() for each, own in self._places()])
+
+        found = for_each(entries, x + xp.eye(len(x) + 1, len(x), dtype=x.dtype) / 10)
+        return xp.abs(found[:-1] - found[-1]).max(axis=1) < faint + xp.finfo(x.dtype).eps ** 0.5
+
+    def restart(self, x: Psi, trial: Int[Array, ""]) -> Psi:
+        """x with another value for each idle correlation. NaN if there is none left to try."""
+        count = max(pattern.trials for pattern in self.patterns)
+        margin = self._joined([xp.asarray([a.margin for a in p.axes]) for p in self.patterns])
+        faint = 0.0 if all(pattern.is_linear for pattern in self.patterns) else FAINT
+        idle = self.is_idle(x, faint) & (self.lower < self.upper)
+        tried = self.first - margin + trial / (count - 1) * (self.last - self.first + 2 * margin)
+        tried = xp.where((trial == count - 1) & (self.upper < xp.inf), self.upper, tried)
+        start = xp.clip(xp.where(idle, tried, x) + margin / 10, self.lower, self.upper)
+        return xp.where(idle.any() & (trial < count), start, xp.nan).astype(x.dtype)
 
     def is_astray(self, x: Psi) -> Bool[Array, ""]:
         return xp.any(x > self.last + ASTRAY)
@@ -80,7 +97,7 @@ def units_of(structure: Components, v: Float[Array, " K"]) -> Psi:
     """For each variance, the least sampling variance of a group's mean."""
     parts = []
     for term in structure.terms:
-        w = term.members(len(v)) / v[:, None]
+        w = term.squares(len(v)) / v[:, None]
         precision = (w if term.groups is None else term.groups.totals(w)).max(axis=0)
         units = xp.where(precision > 0, 1 / precision, v.min())
         parts.append(xp.concatenate([units, term.pattern.scales(units)]))
@@ -95,6 +112,8 @@ def coordinates_of(
     ends, lasts = [], []
     for term, places in structure.places():
         axes, largest = term.pattern.axes, (term.members(len(v)) * squares[:, None]).max(axis=0)
+        if term.slopes is not None:  # a slope's variance is in the units of its column
+            largest /= xp.mean(term.slopes**2, axis=0)
         reach = xp.maximum(xp.pad(largest, (0, len(term.pattern.pairs))), 3 * units[places])
         reach = term.pattern.coordinates(reach, units[places])
         ends.append(np.array([axis[:3] for axis in axes]))

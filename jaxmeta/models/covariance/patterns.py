@@ -7,7 +7,7 @@ Each variance comes with a *unit*, below which the data cannot tell it from 0.
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -32,9 +32,14 @@ class Axis(NamedTuple):
     upper: float
     first: float  # where a scan starts
     last: float | None  # where it ends; None for a variance, whose reach depends on the data
+    # How far a scan keeps off a boundary where the slope is 0 whether or not it is a maximum.
+    margin: float = 0.0
 
 
+MARGIN = 0.2
 VARIANCE = Axis(0.0, np.inf, 0.0, None)
+DEVIATION = Axis(-np.inf, np.inf, MARGIN, None, MARGIN)
+ANGLE = Axis(-np.inf, np.inf, MARGIN, np.pi - MARGIN, MARGIN)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,10 @@ class Pattern:
     """DIAG: a variance for each level, and no covariance. With one level, a plain grouping."""
 
     q: int = 1
+
+    is_linear: ClassVar[bool] = True
+    # Where a correlation has no effect, it is tried at this many values from limit to limit.
+    trials: ClassVar[int] = 2
 
     @property
     def variances(self) -> int:
@@ -64,10 +73,23 @@ class Pattern:
     def axes(self) -> list[Axis]:
         return [VARIANCE] * self.q
 
+    @property
+    def owners(self) -> Int[np.ndarray, "q q"]:
+        """The covariance that each entry of Ψ off its diagonal belongs to, and elsewhere −1."""
+        owners = np.full((self.q, self.q), self.variances if len(self.pairs) == 1 else -1)
+        for place, (i, j) in enumerate(self.pairs, self.variances):
+            owners[i, j] = owners[j, i] = place
+        np.fill_diagonal(owners, -1)
+        return owners
+
     def scales(self, variances: Vector) -> Vector:
         """What turns each correlation into its covariance."""
         first, second = np.array(self.pairs, int).reshape(-1, 2).T
         return xp.sqrt(variances[first]) * xp.sqrt(variances[second])
+
+    def correlations(self, psi: Vector) -> Vector:
+        """NaN where a variance is 0."""
+        return psi[self.variances :] / self.scales(psi)
 
     def matrix(self, psi: Vector) -> Matrix:
         return xp.diag(psi)
@@ -82,9 +104,8 @@ class Pattern:
 
     def inverse(self, psi: Vector, units: Vector) -> Vector:
         """The coordinates of these components."""
-        variances, covariances = psi[: self.variances], psi[self.variances :]
-        correlations = xp.nan_to_num(covariances / self.scales(variances))
-        return self.coordinates(xp.concatenate([variances, correlations]), units)
+        correlations = xp.nan_to_num(self.correlations(psi))
+        return self.coordinates(xp.concatenate([psi[: self.variances], correlations]), units)
 
     def settled(self, x: Vector) -> Vector:
         """Coordinates that have converged to the boundary, put exactly on it."""
@@ -150,9 +171,7 @@ class Unstructured(Pattern):
 
     @property
     def axes(self) -> list[Axis]:
-        # A scan keeps off the boundary, where the slope is 0 whether or not it is a maximum.
-        deviation, angle = Axis(-np.inf, np.inf, 0.2, None), Axis(-np.inf, np.inf, 0.2, np.pi - 0.2)
-        return [deviation] * self.q + [angle] * len(self.pairs)
+        return [DEVIATION] * self.q + [ANGLE] * len(self.pairs)
 
     def matrix(self, psi: Vector) -> Matrix:
         return psi[self._places()]
@@ -201,11 +220,4 @@ class Unstructured(Pattern):
         return int(self._places()[0, second - first]), first
 
     def _places(self) -> Int[np.ndarray, "q q"]:
-        places = np.diag(np.arange(self.q))
-        for place, (i, j) in enumerate(self.pairs, self.q):
-            places[i, j] = places[j, i] = place
-        return places
-
-
-# What `structure=` takes.
-PATTERNS = {"UN": Unstructured, "CS": CompoundSymmetry, "DIAG": Pattern}
+        return np.where(self.owners < 0, np.arange(self.q), self.owners)

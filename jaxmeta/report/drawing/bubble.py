@@ -18,6 +18,7 @@ from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.layout import other_fit
 from jaxmeta.analysis.review.variables import design_rows, is_categorical, moderators_of, typical
 from jaxmeta.data.names import find_name, match_name
+from jaxmeta.data.text import as_text
 from jaxmeta.errors import InputError
 from jaxmeta.report.drawing.canvas import (
     BLUE,
@@ -103,7 +104,9 @@ def fitted_at(
     """Predictions at these rows of X, which have the moderators `shown`."""
     # Outcomes with their own variances have a prediction band only if the plot says which one.
     outcomes = fit.spec.variance_moderators
-    unsaid = {key: levels[0] for key, levels in outcomes.items() if not match_name(key, shown)}
+    unsaid = {
+        key: levels[0] for key, levels in outcomes.items() if not _is_said(key, levels, shown)
+    }
     found = pd.DataFrame(vars(predictions(fit, rows, choices, shown | unsaid)))
     found["estimate"] = rows @ fit.beta.to_numpy()  # even if the statistic rests on another fit
     if unsaid or not predicts_spread(fit, choices.statistic):
@@ -116,6 +119,14 @@ def remarks_on(fit: Analysis, held: dict[str, Any], statistic: str | None) -> li
     if basis := other_fit(fit, statistic):
         remarks.append(f"Fitted mean: {fit_name(fit.estimator)}; its intervals: {basis}")
     return remarks
+
+
+def _is_said(name: str, values: Any, shown: dict[str, Any]) -> bool:
+    """Times that have their own variances have none between them."""
+    key = match_name(name, shown)
+    if key is None or not isinstance(values, pd.Categorical):
+        return key is not None
+    return set(map(as_text, np.atleast_1d(shown[key]))) <= set(values.categories)
 
 
 def _chosen(moderator: str | None, names: list[str]) -> str:

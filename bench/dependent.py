@@ -1,6 +1,6 @@
 """Dependent effects: `python -m bench.dependent [SECTION ...]`.
 
-`speed` and `first` measure time, so nothing else should be running. The others count.
+`speed`, `first` and `reviews` measure time, so nothing else should be running. The others count.
 """
 
 import os
@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -17,8 +18,9 @@ import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
-from bench.common import Row, brockwell_gordon, once, timed
+from bench.common import Row, brockwell_gordon, interleaved, once, timed
 from bench.dense_search import CLUSTER, dense_maxima, hard_data, objective
+from bench.slow_models import Review, outcomes, species
 
 HERE = Path(__file__).parent
 HARD_SETS = 10_000
@@ -97,19 +99,65 @@ def speed() -> Iterator[Row]:
     )
 
 
-def first() -> Iterator[Row]:
-    def seconds(code: str) -> float:
-        with tempfile.TemporaryDirectory() as empty:
-            environment = os.environ | {"JAXMETA_CACHE": empty, "JAX_COMPILATION_CACHE_DIR": ""}
-            command = [sys.executable, "-c", f"import jaxmeta as jm; {code}"]
-            return once(partial(subprocess.check_call, command, env=environment))[0]
+def _seconds(code: str) -> float:
+    """In a new process, with an empty cache."""
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"JAXMETA_CACHE": empty, "JAX_COMPILATION_CACHE_DIR": ""}
+        command = [sys.executable, "-c", code]
+        return once(partial(subprocess.check_call, command, env=environment, cwd=HERE.parent))[0]
 
-    imports = float(np.median([seconds("jm.fit_table") for _ in range(3)]))
-    summary = seconds("jm.fit_table(jm.example('recidivism'), cluster='study').summary()")
-    result = f"{summary:.1f} s, {summary / imports:.1f}× the imports"
-    yield Row(
-        "a first three-level summary, with an empty cache", result, "6×", summary <= 6 * imports
-    )
+
+def _against_imports(case: str, code: str, target: float, rounds: int = 3) -> Row:
+    ratio = interleaved(partial(_seconds, code), partial(_seconds, "import jax, pandas"), rounds)
+    result = f"{ratio.numerator:.1f} s, {ratio} the imports"
+    return Row(case, result, f"{target}×", ratio.median <= target)
+
+
+def first() -> Iterator[Row]:
+    code = "import jaxmeta as jm; jm.fit_table(jm.example('recidivism'), cluster='study').summary()"
+    yield _against_imports("a first three-level summary, with an empty cache", code, 6)
+
+
+def _analysis(review: str, result: str = "summary") -> str:
+    return f"from bench.slow_models import *; {review}.fit().{result}()"
+
+
+@contextmanager
+def _busy_processes(count: int) -> Iterator[None]:
+    command = [sys.executable, "-c", "while True: pass"]
+    with ExitStack() as processes:
+        for _ in range(count):
+            processes.callback(processes.enter_context(subprocess.Popen(command)).kill)
+        yield
+
+
+def _warm(name: str, review: Review) -> Row:
+    ours, case = timed(review.fit), f"a warm fit of {name}"
+    if not shutil.which("Rscript"):
+        return Row(case, f"{ours.warm:.3f} s; R is not installed")
+    with tempfile.TemporaryDirectory() as folder:
+        review.table.to_csv(Path(folder, "table.csv"))
+        for R in review.model.get("correlation", {}).values():
+            R.to_csv(Path(folder, "R.csv"))
+        printed = subprocess.check_output(["Rscript", HERE / "rma_mv_review.R", folder], text=True)
+    seconds, *beta = map(float, printed.split())
+    ratio, gap = seconds / ours.warm, np.abs(ours.result.beta - beta).max()
+    result = f"{ours.warm:.3f} s, {ratio:.1f}× rma.mv's {seconds:.2f} s; means within {gap:.0e}"
+    return Row(case, result, "10×", ratio >= 10)
+
+
+def reviews() -> Iterator[Row]:
+    yield _against_imports("a first summary of six outcomes", _analysis("outcomes()"), 8)
+    yield _against_imports("a first summary of 100 species", _analysis("species()"), 4)
+    with _busy_processes(4):
+        yield _against_imports("the same beside four busy processes", _analysis("species()"), 6, 1)
+    yield _warm("six outcomes", outcomes())
+    yield _warm("100 species", species())
+    few, many = (_analysis(f"species(5, {k}, 500, 300)", "confint") for k in (5000, 50_000))
+    yield _against_imports("a fit and its interval, 5,000 crossed effects", few, 30)
+    ratio = interleaved(partial(_seconds, many), partial(_seconds, few), 1)
+    result = f"{ratio.numerator:.1f} s, {ratio.median:.1f}× that time"
+    yield Row("ten times those effects", result, "15×", ratio.median <= 15)
 
 
 def coverage() -> Iterator[Row]:
@@ -158,7 +206,13 @@ def _bootstrapped(
     return gained / BOOTSTRAPPED, float(np.median(ratios))
 
 
-SECTIONS = {"speed": speed, "first": first, "search": search, "coverage": coverage}
+SECTIONS = {
+    "speed": speed,
+    "first": first,
+    "reviews": reviews,
+    "search": search,
+    "coverage": coverage,
+}
 
 if __name__ == "__main__":
     missed = False

@@ -15,6 +15,8 @@ from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
 from jaxmeta.inference.heterogeneity import Spread
+from jaxmeta.inference.inversion import Limit
+from jaxmeta.runtime.waiting import progress
 
 
 def heterogeneity(fit: Fitted, level: float | None, interval: str = "q-profile") -> Heterogeneity:
@@ -43,7 +45,12 @@ def heterogeneity(fit: Fitted, level: float | None, interval: str = "q-profile")
 def component_limits(fit: Fitted, level: float) -> np.ndarray:
     """The profile limits, of shape (…, components, 2)."""
     require_likelihood(fit)
-    found = fit.runner.run(kernels.component_limits, np.float64(options.alpha_for(level)))
+    alpha, places = np.float64(options.alpha_for(level)), np.arange(fit.model.d, dtype=np.int32)
+    each = [
+        fit.runner.run(kernels.component_limits, alpha, place)
+        for place in progress(places, "limits of the components")
+    ]
+    found = Limit._make(np.stack(field, axis=-2) for field in zip(*each, strict=True))
 
     def named(marked: np.ndarray) -> str:
         return listed(

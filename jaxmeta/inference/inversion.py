@@ -6,12 +6,13 @@ misses no piece, and beyond the last accepted one there is a single crossing.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmeta.inference.distributions import deviate
-from jaxmeta.inference.likelihood_ratio import ratio
+from jaxmeta.inference.following import HIGHER, Refit, followed
 from jaxmeta.inference.question import Question, Test
 from jaxmeta.models.contrast import Contrast
 from jaxmeta.models.covariance.kinds import regress
@@ -20,6 +21,7 @@ from jaxmeta.models.normal import Normal
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import for_each, select, while_loop, xp
 from jaxmeta.numerics.roots import Point, find_root
+from jaxmeta.solvers.solution import Null
 from jaxmeta.tracing.tiles import tiled
 
 # A test that accepts this many standard errors away is taken to accept everywhere.
@@ -91,7 +93,14 @@ def invert(
     has_rivals = question.is_regression and not test.monotone
     landmarks = for_each(distance_to, fit.peaks[1:]) if has_rivals else xp.zeros_like(alpha)[None]
     if test.cutoff and question.is_regression and not question.estimator.involves_beta:
-        limit = _leap_out(question, test.cutoff(alpha), ray, landmarks)
+        cutoff = test.cutoff(alpha)
+
+        def is_refuted(limit: Limit, refit: Refit) -> Bool[Array, ""]:
+            null = Null(question.contrast, centre + limit.at * ray)
+            return xp.isfinite(limit.at) and refit(null).value > fit.value - cutoff / 2 + HIGHER
+
+        leap_out = partial(_leap_out, question, cutoff, ray, landmarks)
+        limit = followed(model, question.likelihood, fit, leap_out, is_refuted)
     else:
         start = -1.0 if test.discrete else -deviate(alpha)
         limit = walk_out(excess, start, landmarks, steps, test.irregular, end)
@@ -107,7 +116,11 @@ class _Leap(NamedTuple):
 
 
 def _leap_out(
-    question: Question, cutoff: Scalar, ray: Float[Array, " q"], landmarks: Float[Array, " n"]
+    question: Question,
+    cutoff: Scalar,
+    ray: Float[Array, " q"],
+    landmarks: Float[Array, " n"],
+    refit: Refit,
 ) -> Limit:
     """The largest distance at which the likelihood ratio is within the cut-off.
 
@@ -119,10 +132,10 @@ def _leap_out(
     centre, tolerance = contrast.rows @ fit.beta, float(xp.finfo(ray.dtype).eps) ** (1 / 3)
 
     def step(state: _Leap) -> _Leap:
-        hypothesis = question.suppose(centre + state.trial * ray)
-        slack = cutoff - ratio(hypothesis, question.likelihood, fit)
-        psi = hypothesis.fit(question.likelihood).psi
-        leap = tiled(_reach)(model, contrast, hypothesis.null, ray, psi, slack)
+        null = centre + state.trial * ray
+        restricted = refit(Null(contrast, null))
+        slack = cutoff - xp.maximum(2 * (fit.value - restricted.value), 0.0)
+        leap = tiled(_reach)(model, contrast, null, ray, restricted.psi, slack)
         apart = state.trial > state.reached
         rejected = apart & (slack < 0)
         reached = xp.where(rejected, state.reached, state.trial + leap)

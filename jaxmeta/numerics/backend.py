@@ -8,7 +8,7 @@ are Python's, and only the functions marked `compiled`, such as the solver, go t
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import cache, wraps
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -55,23 +55,23 @@ def compiled(function: Function, busy: bool = False) -> Function:
     return cast(Function, call)
 
 
-class _Namespace:
-    def __init__(self, on_host: str, in_jax: str) -> None:
-        self._names, self._modules = (in_jax, on_host), dict[bool, Any]()
+def _namespace(on_host: str, in_jax: str) -> Any:
+    module = cache(import_module)
 
-    def __getattr__(self, name: str) -> Any:
-        host = _launch.get() is not None
-        if host not in self._modules:
-            self._modules[host] = import_module(self._names[host])
-        return getattr(self._modules[host], name)
+    class Namespace:
+        # Not `__getattr__`, which would first fail a look-up for every operation.
+        def __getattribute__(self, name: str) -> Any:
+            return getattr(module(in_jax if _launch.get() is None else on_host), name)
+
+    return Namespace()
 
 
 if TYPE_CHECKING:
     import jax.numpy as xp
     from jax.scipy import special
 else:
-    xp = _Namespace("numpy", "jax.numpy")
-    special = _Namespace("scipy.special", "jax.scipy.special")
+    xp = _namespace("numpy", "jax.numpy")
+    special = _namespace("scipy.special", "jax.scipy.special")
 
 
 def custom_jvp(function: Function, rule: Callable[..., Any], **options: bool) -> Function:

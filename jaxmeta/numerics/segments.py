@@ -13,7 +13,9 @@ from jaxmeta.numerics.linalg import gram
 
 def lengthened(index: Int[Array, " K"], k: int) -> Int[Array, " k"]:
     """For data that were padded to k rows. The added rows are absent, so any index serves."""
-    return index if len(index) == k else xp.pad(index, (0, k - len(index)))
+    return (
+        index if len(index) == k else xp.concatenate([index, xp.zeros(k - len(index), index.dtype)])
+    )
 
 
 def by_row(factors: Shaped[Array, " K"], like: Shaped[Array, "K ..."]) -> Shaped[Array, "K ..."]:

@@ -1,7 +1,7 @@
 """The inverse Cholesky factors of a stack of symmetric matrices, real or complex.
 
 Compiled code makes no LAPACK call: small matrices are eliminated column by column, and larger ones
-are halved, which leaves nearly all the work to matrix products.
+are halved, which leaves nearly all the work to matrix products. The host calls LAPACK.
 """
 
 from contextlib import suppress
@@ -14,12 +14,17 @@ from jaxmeta.numerics.backend import is_host, xp
 from jaxmeta.numerics.linalg import for_each_column
 
 MAX_ELIMINATED = 64
+# NumPy takes a whole stack in one call, but has no triangular inverse.
+MAX_STACKED = 16
 
 Stack = Inexact[Array, "... n n"]
 
 
 def inverse_root(matrices: Stack) -> Stack:
     """The lower triangular T with T·A·Tᵀ = I. NaN for a real A that is not positive definite."""
+    if is_host() and np.isrealobj(matrices):
+        with suppress(np.linalg.LinAlgError):
+            return _by_lapack(matrices)
     half = matrices.shape[-1] // 2
     if matrices.shape[-1] <= MAX_ELIMINATED:
         return _eliminated(matrices)
@@ -29,11 +34,20 @@ def inverse_root(matrices: Stack) -> Stack:
     return xp.block([[top, xp.zeros_like(below.mT)], [-bottom @ (below @ top), bottom]])
 
 
+def _by_lapack(matrices: Any) -> Any:
+    if matrices.shape[-1] <= MAX_STACKED:
+        return np.tril(np.linalg.inv(np.linalg.cholesky(matrices)))
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
+    roots = np.empty(matrices.shape)
+    for at in np.ndindex(matrices.shape[:-2]):
+        factor, failed = dpotrf(matrices[at].T, lower=True)
+        roots[at] = np.nan if failed else dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return roots
+
+
 def _eliminated(matrices: Stack) -> Stack:
     size = matrices.shape[-1]
-    if is_host() and np.isrealobj(matrices):
-        with suppress(np.linalg.LinAlgError):
-            return np.tril(np.linalg.inv(np.linalg.cholesky(matrices)))  # type: ignore
     index = xp.arange(size)
 
     # Row k holds the finished part of T to the left of the pivot, and A's remainder to its right.

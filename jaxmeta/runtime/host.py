@@ -11,6 +11,7 @@ from jaxmeta.models.model import Model
 from jaxmeta.models.penalties.built_in import BuiltIn
 from jaxmeta.numerics.backend import on_host
 from jaxmeta.numerics.least_squares import Padded
+from jaxmeta.runtime.blas import threads_for
 from jaxmeta.runtime.compiling import run
 from jaxmeta.runtime.policy import MAX_LIGHT_ENTRIES, SHARED_COLUMNS, SHARED_STUDIES
 from jaxmeta.solvers.components import maximum as components
@@ -21,7 +22,8 @@ from jaxmeta.solvers.solution import Solution
 
 
 def run_on_host(kernel: Callable[..., Any], *args: Any) -> Any:
-    with on_host(_launch):
+    size = max((arg.largest_block for arg in args if isinstance(arg, Model)), default=1)
+    with on_host(_launch), threads_for(size):
         return jax.tree.map(np.asarray, kernel(*args))
 
 
@@ -35,8 +37,9 @@ def padded(model: Model, k: int) -> Any:
 def _launch(function: Callable[..., Any], args: tuple[Any, ...], busy: bool) -> Any:
     if function is global_maximum:
         return _shared_maximum(*args)
-    if function is components.search:
-        args = (_shared_profile(*args),)
+    if function in (components.scan, components.climb):
+        with on_host(_launch):
+            args = (_shared_profile(args[0]), *args[1:])
     return run(function, *args, light=not busy and _is_light(args))
 
 

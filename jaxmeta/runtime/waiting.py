@@ -3,8 +3,11 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
+
+Step = TypeVar("Step")
 
 PATIENCE_SECONDS = 2.0
 # One analysis may wait many times over, and need say why only once.
@@ -30,6 +33,16 @@ def waiting(reason: str) -> Iterator[None]:
     finally:
         _reasons.remove(reason)
         finished.set()
+
+
+def progress(steps: Collection[Step], title: str) -> Iterator[Step]:
+    """The steps in turn, with a bar on standard error once they have been slow."""
+    if len(steps) < 2 or not is_interactive():
+        yield from steps
+        return
+    from tqdm import tqdm
+
+    yield from tqdm(steps, f"jaxmeta: {title}", leave=False, delay=PATIENCE_SECONDS)
 
 
 def _watch(finished: threading.Event) -> None:

@@ -25,9 +25,13 @@ class Local(NamedTuple):
     curvature: Float[Array, "d d"]  # minus the Hessian
 
 
-def expanded(objective: Callable[[Vector], Scalar], x: Vector) -> Local:
+def expanded(objective: Callable[[Vector], Scalar], x: Vector, reverse: bool = False) -> Local:
+    """`reverse` is cheaper in many dimensions, but not every function of a user's allows it."""
+
     def slope_and_value(x: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
-        slope, value = jax.jacfwd(lambda x: (objective(x),) * 2, has_aux=True)(x)
+        slope, value = (jax.grad if reverse else jax.jacfwd)(
+            lambda x: (objective(x),) * 2, has_aux=True
+        )(x)
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jacfwd(slope_and_value, has_aux=True)(x)

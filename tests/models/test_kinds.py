@@ -27,6 +27,9 @@ RHO, PAIRED = (
 )
 TREE = 0.7 ** np.abs(np.subtract.outer(range(6), range(6)))
 UN = [0.3, 0.2, 0.1, 0.1, -0.05, 0.02]
+BY_SPECIES = dense.by_level(data.outcome, data.species, "UN")
+# The levels that are left when the nested terms have been taken out.
+CROSSED = {"crossed": 6, "phylogeny": 6, "three ways": 9, "crossed outcomes": 18}
 # The keywords, V, each G, the components, and whether any dense block is needed.
 MODELS = {
     "three levels": ({"cluster": "study"}, D, [same(data.study), ONE], [0.2, 0.1], False),
@@ -66,6 +69,20 @@ MODELS = {
         [0.2, 0.1],
         True,
     ),
+    "three ways": (
+        {"random": ["study", "species", "outcome", "row"], "covariance": PAIRED},
+        PAIRED,
+        [same(data.study), same(data.species), same(data.outcome), ONE],
+        [0.2, 0, 0.3, 0.1],
+        True,
+    ),
+    "crossed outcomes": (
+        {"random": ["outcome | species", "study"]},
+        D,
+        [*BY_SPECIES[:3], same(data.study), *BY_SPECIES[3:]],
+        [*UN[:3], 0.1, *UN[3:]],
+        True,
+    ),
     **{
         name: (
             {"random": "outcome | study", "structure": name.split()[0], "rho": 0.6},
@@ -89,16 +106,26 @@ def structure_of(name):
     return dependence_of(asked, load_studies(data, groups=asked.columns))[1].structure
 
 
-@pytest.mark.parametrize("small_block", [1, 1000], ids=["updates", "blocks"])
-@pytest.mark.parametrize("name", MODELS)
-def test_a_kind_is_its_dense_matrix_without_the_absent_rows(name, small_block, monkeypatch):
-    monkeypatch.setattr(planning, "SMALL_BLOCK", small_block)
+def plan_with(monkeypatch, way):
+    monkeypatch.setattr(planning, "SMALL_BLOCK", 1000 if way == "blocks" else 1)
     monkeypatch.setattr(planning, "SMALL_BUCKET", 0)
+    if way == "levels":
+        monkeypatch.setattr(planning, "LARGE_BLOCK", 0)
+        monkeypatch.setattr(planning, "LEVELS_SAVING", 0)
+
+
+@pytest.mark.parametrize("way", ["updates", "blocks", "levels"])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_kind_is_its_dense_matrix_without_the_absent_rows(name, way, monkeypatch):
+    plan_with(monkeypatch, way)
     monkeypatch.setattr(triangular, "MAX_ELIMINATED", 7)
+    monkeypatch.setattr(triangular, "MAX_STACKED", 7)
     _, V, G, psi, needs_blocks = MODELS[name]
     structure = structure_of(name)
-    if small_block == 1:
+    if way == "updates":
         assert (structure.layout is not None) == needs_blocks
+    if way == "levels" and name in CROSSED:
+        assert structure.levels.size == CROSSED[name]
     kept = np.append((data.study != 2) & (data.row % 7 > 0), [False] * 3)
     v, identity = np.where(kept, np.append(data.vi, [1] * 3), np.inf), np.eye(K + 3)
     sigma = (V + np.tensordot(psi, G, 1))[np.ix_(kept[:K], kept[:K])]
@@ -117,15 +144,43 @@ def test_a_kind_is_its_dense_matrix_without_the_absent_rows(name, small_block, m
     assert not found[0][~kept].any()
 
 
-@pytest.mark.parametrize("name", ["three levels", "known V", "crossed", "phylogeny", "UN", "CS"])
-def test_an_expansion_has_the_dense_derivatives(name):
+@pytest.mark.parametrize("way", ["blocks", "levels"])
+@pytest.mark.parametrize("name", ["known V", *CROSSED, "UN", "CS"])
+def test_an_expansion_has_the_dense_derivatives(name, way, monkeypatch):
+    plan_with(monkeypatch, way)
     _, V, G, psi, _ = MODELS[name]
-    structure, U, G = structure_of(name), data[["x", "yi"]].to_numpy(), np.array(G)
-    arguments = data.vi.to_numpy(), np.array(psi), U
-    if structure.is_three_level:
-        found = run_on_host(three_level.expand, structure.terms[0].groups, *arguments)
-    else:
-        found = run_on_host(expansion.expand, structure, *arguments)
+    structure, G, psi = structure_of(name), np.array(G), np.array(psi, float)
+    if structure.outer and not structure.levels:
+        structure = plan_with(monkeypatch, "blocks") or structure_of(name)
+    y, X = data.yi.to_numpy(), np.column_stack([np.ones(K), data.x])
+    # With ψ for coordinates, a spare column, and the second coefficient held at 0.
+    rates = [
+        np.array([run_on_host(term.pattern.matrix, unit) for unit in np.eye(len(places))])
+        for term, places in structure.places()
+    ]
+    columns = np.column_stack([X, 0 * y, y])
+    point = psi, psi, rates
+    found = run_on_host(expansion.expand, structure, data.vi.to_numpy(), point, columns, 1, 2)
+
+    W = linalg.inv(V + np.tensordot(psi, G, 1))
+    held, P = (W - W @ Z @ linalg.solve(Z.T @ W @ Z, Z.T @ W) for Z in (X[:, :1], X))
+    oracle, e = dense.Model(y, X, V, list(G)), held @ y
+    values = [oracle.value(psi, mpl, null=0) for mpl in (False, True)]
+    assert_allclose(np.cumsum(found.value), values)
+    slopes = [np.einsum("aqr,cqr->ca", *pair) for pair in zip(found.slopes, rates, strict=True)]
+    slopes = run_on_host(structure.joined, slopes).cumsum(axis=1).T
+    assert_allclose(slopes, [(G @ e @ e - np.trace(M @ G, 0, 1, 2)) / 2 for M in (W, P)], 1e-9)
+    average = G @ e @ held @ (G @ e).T
+    bends = [np.einsum("iab,jba->ij", M @ G, M @ G) / 2 - average for M in (W, P)]
+    wanted = [-average / 2] * 2 if structure.levels else bends
+    assert_allclose(found.bends.cumsum(axis=0), wanted, 1e-7, 1e-9)
+
+
+def test_the_three_level_sums_have_the_dense_derivatives():
+    _, V, G, psi, _ = MODELS["three levels"]
+    studies, U = structure_of("three levels").terms[0].groups, data[["x", "yi"]].to_numpy()
+    found = run_on_host(three_level.expand, studies, data.vi.to_numpy(), np.array(psi), U)
+    G = np.array(G)
     W = linalg.inv(V + np.tensordot(psi, G, 1))
     WG, images = W @ G, G @ W @ U
     second = np.einsum("ika,kl,jlb->abij", images, W, images, optimize=True)
@@ -176,6 +231,7 @@ def test_the_robust_variance_holds_over_a_wide_spectrum(rho, decades):
         {"random": "region/study", "cluster": "study", "rho": 0.5},
         {"random": "arm | study"},
         {"random": "study/pair", "covariance": True},
+        {"random": ["study", "arm", "pair"]},
     ],
 )
 def test_one_huge_cluster_takes_linear_memory(keywords):

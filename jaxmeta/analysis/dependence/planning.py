@@ -1,6 +1,6 @@
 """Choose the cheapest kind of covariance that can hold a model."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,12 +18,18 @@ from jaxmeta.analysis.dependence.partitions import (
 )
 from jaxmeta.analysis.dependence.random_term import RandomTerm
 from jaxmeta.errors import InputError
-from jaxmeta.models.covariance.blocks import Bucket, Layout
-from jaxmeta.models.covariance.structure import RHO, Components
+from jaxmeta.models.covariance.blocks import BlockTerm, Bucket, Layout
+from jaxmeta.models.covariance.crossed import Levels
+from jaxmeta.models.covariance.structure import RHO, Components, loadings_of
+from jaxmeta.models.covariance.terms import Term
+from jaxmeta.numerics.segments import Groups
+from jaxmeta.runtime.host import run_on_host
 from jaxmeta.runtime.policy import padded_size
 
 # The most effects in one dense block, and the most entries in all of them.
 MAX_BLOCK, MAX_BLOCK_ENTRIES = 5000, 40_000_000
+# A larger block gives way to the space of its levels, if that is this many times smaller.
+LARGE_BLOCK, LEVELS_SAVING = 400, 1.5
 # Up to this size a dense block is as cheap as rank-one updates, and quicker to compile.
 SMALL_BLOCK = 32
 # A term takes a rank-one update for each of its levels.
@@ -51,25 +57,40 @@ def sampling_links(clusters: Codes, rho: float | None, sampling: Any) -> list[Co
 def plan(
     terms: Sequence[RandomTerm], clusters: Codes, rho: float | None, sampling: Any
 ) -> Components:
-    divisions = list(_divisions(terms, clusters, rho, sampling))
-    chosen, layout = divisions[-1], None
+    numerical, k = tuple(term.numerical() for term in terms), len(clusters)
+    divide = partial(_divisions, terms, clusters, rho, sampling)
+    kept, levels, layout = list(range(len(terms))), None, None
+    divisions = list(divide(kept))
+    if (block := largest(divisions[-1].blocks)) > LARGE_BLOCK:
+        nested = _uncrossed(numerical, divide)
+        if others := {j: numerical[j] for j in kept if j not in nested}:
+            found, most = (
+                _levels(others, k),
+                max([1, *(terms[j].size for j in nested if not terms[j].is_per_row)]),
+            )
+            fits = found.size <= MAX_BLOCK and found.size * most <= MAX_BLOCK_ENTRIES
+            if fits and LEVELS_SAVING * found.size <= block:
+                kept, levels, divisions = nested, found, list(divide(nested))[-1:]
+    chosen = divisions[-1]
     is_diagonal = largest(chosen.blocks) == 1 and all(
-        term.is_per_row for j, term in enumerate(terms) if j not in chosen.outer
+        terms[j].is_per_row for j in kept if j not in chosen.outer
     )
-    is_plain = all(term.inner is None for term in terms)
+    is_plain = all(terms[j].inner is None for j in kept)
     if not is_diagonal or (not is_plain and largest(divisions[0].blocks) <= SMALL_BLOCK):
         enough = max(SMALL_BLOCK, min(2 * largest(chosen.blocks), MAX_BLOCK))
         chosen = next((each for each in divisions if largest(each.blocks) <= enough), chosen)
         correlation = None if sampling is None else partial(entries_of, sampling)
         if rho and RHO not in chosen.outer:
             correlation = partial(_equal_within, clusters, rho)
-        layout = layout_of(chosen.blocks, correlation)
+        inner = [numerical[j] for j in sorted(kept) if j not in chosen.outer]
+        layout = _with_terms(layout_of(chosen.blocks, correlation), inner, k)
     structure = Components(
-        tuple(term.numerical() for term in terms),
+        numerical,
         chosen.outer,
         groups_of(clusters),
         layout,
         np.float64(rho) if RHO in chosen.outer else None,  # type: ignore[arg-type]
+        levels=levels,
     )
     if structure.is_three_level:
         groups = terms[0].groups
@@ -80,10 +101,14 @@ def plan(
 
 
 def _divisions(
-    terms: Sequence[RandomTerm], clusters: Codes, rho: float | None, sampling: Any
+    terms: Sequence[RandomTerm],
+    clusters: Codes,
+    rho: float | None,
+    sampling: Any,
+    among: Iterable[int],
 ) -> Iterator[_Division]:
-    """With ever more terms peeled off, each of which contains all that is left."""
-    left = [j for j, term in enumerate(terms) if not term.is_per_row]
+    """With ever more of these terms peeled off, each of which contains all that is left."""
+    left = [j for j in among if not terms[j].is_per_row]
     links, outer = sampling_links(clusters, rho, sampling), tuple[int, ...]()
     while True:
         blocks = joining([*links, *(terms[j].links for j in left)], len(clusters))
@@ -100,6 +125,46 @@ def _divisions(
         outer = (widest, *outer)
 
 
+def _with_terms(layout: Layout, terms: Sequence[Term], k: int) -> Layout:
+    """With all that ψ does not affect worked out once."""
+
+    def within(term: Term, rows: Any) -> BlockTerm:
+        ones: Any = np.ones((1, 1))
+        if term.pattern.q == 1:
+            return BlockTerm(term.entries(ones, rows), None)
+        plain = Term(term.groups, relation=term.relation)
+        return BlockTerm(plain.entries(ones, rows), loadings_of(term, k)[rows])
+
+    buckets = [
+        bucket._replace(terms=tuple(run_on_host(within, term, bucket.rows) for term in terms))
+        for bucket in layout.buckets
+    ]
+    return layout._replace(buckets=tuple(buckets))
+
+
+def _uncrossed(terms: Sequence[Term], divide: Callable[..., Iterator[_Division]]) -> list[int]:
+    """Plain terms that are nested in each other. Those with the most groups have first claim."""
+    plain = [j for j, term in enumerate(terms) if term.pattern.q == 1 and term.relation is None]
+    kept, least = list[int](), largest(list(divide([]))[-1].blocks)
+    for j in sorted(plain, key=lambda j: -getattr(terms[j].groups, "size", np.inf)):
+        if largest(list(divide([*kept, j]))[-1].blocks) <= least:
+            kept.append(j)
+    return kept
+
+
+def _levels(terms: dict[int, Term], k: int) -> Levels:
+    """Terms with the same design share its columns, as a phylogeny does with its species."""
+    firsts, starts, entries, size = dict[bytes, int](), [], [], 0
+    for j, term in terms.items():
+        assert term.groups is not None
+        index, q, loadings = term.groups.index, term.pattern.q, run_on_host(loadings_of, term, k)
+        if (design := index.tobytes() + loadings.tobytes()) not in firsts:
+            entries += [(size + q * index + level, loadings[:, level]) for level in range(q)]
+            firsts[design], size = size, size + q * term.groups.size
+        starts.append((j, firsts[design]))
+    return Levels(tuple((Groups(at, size), z) for at, z in entries), tuple(starts))
+
+
 def layout_of(blocks: Codes, correlation: Callable[[Members], Stack] | None) -> Layout:
     """`correlation` gives that of the sampling errors, among each set of rows."""
     sizes = np.bincount(blocks)
@@ -108,7 +173,7 @@ def layout_of(blocks: Codes, correlation: Callable[[Members], Stack] | None) -> 
             f"Crossed groupings and known covariances need a dense matrix for each set of effects "
             f"that they join. Here the largest set has {sizes.max():,} effects and the matrices "
             f"{sizes @ sizes:,} entries; the limits are {MAX_BLOCK:,} and {MAX_BLOCK_ENTRIES:,}. "
-            "Nested groupings and rho have no such limit."
+            "Nested groupings and rho have no such limit, nor have crossed ones with few levels."
         )
     waiting, buckets = np.argsort(-sizes, kind="stable"), []
     while len(waiting):
@@ -117,7 +182,7 @@ def layout_of(blocks: Codes, correlation: Callable[[Members], Stack] | None) -> 
         chosen, waiting = waiting[taken], waiting[~taken]
         # Empty blocks are added to small ones, so that other data can share the compiled code.
         rows, filled = _members(blocks, chosen, padded_size(len(chosen)) if n <= 8 else 0)
-        buckets.append(Bucket._make((rows, filled, correlation and correlation(rows))))
+        buckets.append(Bucket._make((rows, filled, correlation and correlation(rows), ())))
     rows = np.concatenate([bucket.rows.ravel() for bucket in buckets])
     filled = np.concatenate([bucket.filled.ravel() for bucket in buckets])
     places = np.flatnonzero(filled)[np.argsort(rows[filled])]

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmeta.models.covariance.blocks import Layout, blocks
+from jaxmeta.models.covariance.crossed import Levels, crossed
 from jaxmeta.models.covariance.kinds import Covariance, diagonal
 from jaxmeta.models.covariance.nested import nested
 from jaxmeta.models.covariance.patterns import Loadings, Pattern
@@ -27,7 +29,7 @@ class Components:
     """Σ(ψ) = V + Σⱼ ψⱼGⱼ, where ψ holds every term's variances, and then their covariances.
 
     Σ starts diagonal, or as the dense blocks of `layout`. The `outer` terms, each of whose groups
-    contains those before it, are then added as rank-one updates.
+    contains those before it, are then added as rank-one updates, and last those of `levels`.
     """
 
     terms: tuple[Term, ...]
@@ -37,10 +39,18 @@ class Components:
     rho: Scalar | None = None  # of the sampling errors in a cluster, if `outer` has RHO
     # For a three-level model with studies of similar size: each one's rows, then −1.
     slots: Int[Array, "n G"] | None = None
+    levels: Levels | None = None
 
     @property
     def is_three_level(self) -> bool:
-        return self.layout is None and self.outer == (0,) and self.count == len(self.terms) == 2
+        is_nested = self.layout is None and self.levels is None and self.outer == (0,)
+        return is_nested and self.count == len(self.terms) == 2
+
+    @property
+    def inner(self) -> list[int]:
+        """The terms that are on the diagonal, or in the blocks."""
+        later = (*self.outer, *(dict(self.levels.starts) if self.levels else ()))
+        return [j for j in range(len(self.terms)) if j not in later]
 
     @property
     def count(self) -> int:
@@ -58,7 +68,8 @@ class Components:
 
     @property
     def largest_block(self) -> int:
-        return max(bucket.rows.shape[1] for bucket in self.layout.buckets) if self.layout else 1
+        sizes = [bucket.rows.shape[1] for bucket in self.layout.buckets] if self.layout else []
+        return max([*sizes, self.levels.size if self.levels else 1])
 
     @property
     def patterns(self) -> tuple[Pattern, ...]:
@@ -79,8 +90,25 @@ class Components:
         loadings: Sequence[Loadings] | None = None,
     ) -> Covariance:
         """Σ + shift·I. Each term's `loadings` are computed from ψ, unless they are given."""
-        loadings = loadings or [term.pattern.split(psi[places]) for term, places in self.places()]
-        covariance, k = self._inner(v, psi, shift), len(v)
+        covariance = self.uncrossed(v, psi, shift, loadings)
+        if self.levels is None:
+            return covariance
+        return crossed(
+            covariance, self.levels, self.levels.covariance(self.terms, self.matrices(psi))
+        )
+
+    def matrices(self, psi: Psi) -> list[Float[Array, "q q"]]:
+        return [term.pattern.matrix(psi[places]) for term, places in self.places()]
+
+    def uncrossed(
+        self,
+        v: Float[Array, " K"],
+        psi: Psi,
+        shift: Scalar | float = 0.0,
+        loadings: Sequence[Loadings] | None = None,
+    ) -> Covariance:
+        """The same without the terms of `levels`."""
+        covariance, k, places = self._inner(v, psi, shift), len(v), places_of(self.patterns)
         for j in self.outer:
             if j == RHO:
                 assert self.rho is not None
@@ -89,20 +117,18 @@ class Components:
                 continue
             term = self.terms[j]
             assert term.groups is not None
-            for vector, weight in zip(*loadings[j], strict=True):
+            factors = loadings[j] if loadings else term.pattern.split(psi[places[j]])
+            for vector, weight in zip(*factors, strict=True):
                 covariance = nested(covariance, term.groups, weight, term.loading(vector, k))
         return covariance
 
     def _inner(self, v: Float[Array, " K"], psi: Psi, shift: Scalar | float) -> Covariance:
-        inner = [
-            (term, term.pattern.matrix(psi[places]))
-            for j, (term, places) in enumerate(self.places())
-            if j not in self.outer
-        ]
+        matrices = self.matrices(psi)
+        inner = [matrices[j] for j in self.inner]
         unshared = v if self.rho is None else v * (1 - self.rho)
         if self.layout is not None:
-            return blocks(self.layout, unshared, lambda rows: _entries(inner, rows), shift)
-        return diagonal(unshared, sum(matrix[0, 0] for _, matrix in inner), shift)
+            return blocks(self.layout, unshared, inner, shift)
+        return diagonal(unshared, sum(matrix[0, 0] for matrix in inner), shift)
 
     def true_variances(self, psi: Psi, present: Bool[Array, " K"]) -> Float[Array, " terms"]:
         """What each term adds to the variance of a true effect, on average over these rows."""
@@ -131,25 +157,33 @@ class Components:
 
     def padded(self, k: int) -> "Components":
         layout = self.layout and self.layout._replace(places=lengthened(self.layout.places, k))
-        terms = tuple(term.padded(k) for term in self.terms)
+        # The columns of `levels` follow the number of groups, which must then stay.
+        terms = tuple(term if self.levels else term.padded(k) for term in self.terms)
         return replace(
             self, terms=terms, clusters=self.clusters.padded(k), layout=layout, slots=None
         )
 
 
-def places_of(patterns: Sequence[Pattern]) -> Iterator[Int[np.ndarray, " n"]]:
-    variance, covariance = 0, sum(pattern.variances for pattern in patterns)
+def loadings_of(term: Term, k: int) -> Float[Array, "k q"]:
+    """Each row's loading on each of its group's random effects."""
+    return xp.stack([term.loading(unit, k) for unit in xp.eye(term.pattern.q)], axis=1)
+
+
+def places_of(patterns: Sequence[Pattern]) -> list[Int[np.ndarray, " n"]]:
+    return _places(*patterns)
+
+
+@lru_cache(256)
+def _places(*patterns: Pattern) -> list[Int[np.ndarray, " n"]]:
+    places, variance, covariance = [], 0, sum(pattern.variances for pattern in patterns)
     for pattern in patterns:
         ends = variance + pattern.variances, covariance + len(pattern.pairs)
-        yield np.array([*range(variance, ends[0]), *range(covariance, ends[1])])
+        places.append(np.array([*range(variance, ends[0]), *range(covariance, ends[1])]))
         variance, covariance = ends
+    return places
 
 
 def in_order(patterns: Sequence[Pattern], parts: Sequence[Array]) -> Psi:
     """A vector for each term, as one in the order of ψ."""
-    order, whole = np.argsort(np.concatenate(list(places_of(patterns)))), xp.concatenate(parts)
-    return whole if (np.diff(order) > 0).all() else whole[order]
-
-
-def _entries(terms: Sequence[tuple[Term, Array]], rows: Int[Array, "B n"]) -> Float[Array, "B n n"]:
-    return sum(term.entries(matrix, rows) for term, matrix in terms)  # type: ignore[return-value]
+    order, whole = np.concatenate(places_of(patterns)).tolist(), xp.concatenate(parts)
+    return whole if order == sorted(order) else whole[np.argsort(order)]

@@ -4,9 +4,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmeta.models.covariance.coordinates import coordinates_of
+from jaxmeta.models.covariance.structure import Psi
 from jaxmeta.models.covariance.terms import Term
 from jaxmeta.models.multilevel import Multilevel
 from jaxmeta.models.penalties.built_in import BuiltIn
@@ -17,19 +19,29 @@ from jaxmeta.numerics.least_squares import orthogonalise
 from jaxmeta.numerics.segments import Rectangle
 from jaxmeta.numerics.triangular import MAX_ELIMINATED
 from jaxmeta.solvers.components.profile import Profile
-from jaxmeta.solvers.components.starts import best_starts, scan_points
+from jaxmeta.solvers.components.starts import at_modes, best_starts, scan_for
 from jaxmeta.solvers.multistart import highest_maxima
-from jaxmeta.solvers.solution import Constraint, Held, Null, Solution, solution_at
+from jaxmeta.solvers.solution import PEAKS, Constraint, Held, Null, Solution, solution_at
 from jaxmeta.tracing.tiles import tiled
 
-# A model with a larger dense block has a short scan.
-MAX_SCANNED_BLOCK = 400
+# Of a sample's starts, this many join those that a search is given.
+CONFIRMING = 6
+# A start's variances are raised by this share, since at a singular Ψ the slope is 0 in any case.
+RAISED = 1e-3
 
 Peaks = Float[Array, "PEAKS d"]
+Starts = Float[Array, "m d"]  # as coordinates, and then NaN
 
 
 @tiled
-def maximise(model: Multilevel, penalty: Penalty, constraint: Constraint = None) -> Solution:
+def maximise(
+    model: Multilevel,
+    penalty: Penalty,
+    constraint: Constraint = None,
+    near: Peaks | None = None,
+    widely: bool = False,
+) -> Solution:
+    """Given values of ψ, and then NaN, it climbs from those alone, or from those first."""
     basis, null = xp.eye(model.p, dtype=model.y.dtype), xp.zeros_like(model.X[0])
     free: Int[Array, ""] | int = model.p
     if isinstance(constraint, Null):
@@ -38,25 +50,59 @@ def maximise(model: Multilevel, penalty: Penalty, constraint: Constraint = None)
         free -= xp.sum(~xp.isnan(values), dtype=xp.int32)
     design = model.X @ basis if isinstance(constraint, Null) else model.X
     y = model.y - design @ null
-    profile = _profile(model, penalty, y, design, free, constraint)
-    # Large blocks are left to the host's own matrix products, which need no compiling.
-    peaks = (_search if model.largest_block > MAX_ELIMINATED else search)(profile)
+    profile = _profile(model, penalty, y, design, free, constraint, near is not None)
+    peaks = _search(profile, near, widely)
     covariance = model.covariance(peaks[0])
     fit = orthogonalise(covariance.decorrelate(design), covariance.w)
     gamma, _ = fit._replace(p=free).project(covariance.decorrelate(y))
     return solution_at(model, penalty, basis @ (gamma + null), peaks, fit.covariance())
 
 
+def _search(profile: Profile, near: Peaks | None, widely: bool) -> Peaks:
+    structure = profile.structure
+    # Large blocks are left to the host's own matrix products, which need no compiling.
+    is_compiled = structure.largest_block <= MAX_ELIMINATED
+    scanned, climbed = (scan, climb) if is_compiled else (_scan, _climb)
+    if near is None and not is_host():
+        return climbed(profile, scanned(profile))
+    plan, starts = scan_for(structure), []
+    if near is None:
+        starts = list(scanned(profile))
+    else:
+        starts = [_beside(profile, psi) for psi in near if not xp.isnan(psi).any()]
+        starts += list(scanned(profile)[: None if plan.is_grid else CONFIRMING]) if widely else []
+    spare = xp.full((PEAKS + plan.starts - len(starts), structure.count), xp.nan)
+    return climbed(profile, xp.vstack([*starts, spare]))
+
+
+def _beside(profile: Profile, psi: Psi) -> Psi:
+    box, structure = profile.coordinates, profile.structure
+    if structure.count > structure.variances:
+        psi = psi + RAISED * (xp.arange(len(psi)) < structure.variances) * (psi + box.units)
+    return xp.clip(box.of(psi), box.lower, box.upper)
+
+
+def _scan(profile: Profile) -> Starts:
+    box, plan = profile.coordinates, scan_for(profile.structure)
+    levels = box.first + plan.levels.astype(box.first.dtype)[:, None] * (box.last - box.first)
+    if profile.penalty.is_own:
+        levels = at_modes(profile._replace(columns=None, structure=None), levels)  # type: ignore[arg-type]
+    points = levels[plan.points, np.arange(len(box.first))]
+    return best_starts(profile.values(points), points, plan)
+
+
+def _climb(profile: Profile, starts: Starts) -> Peaks:
+    return highest_maxima(profile, starts).padded()
+
+
 @partial(compiled, busy=True)
-def search(profile: Profile) -> Peaks:
-    return _search(_in_slots(profile))
+def scan(profile: Profile) -> Starts:
+    return _scan(_in_slots(profile))
 
 
-def _search(profile: Profile) -> Peaks:
-    box, d = profile.coordinates, profile.structure.count
-    is_large, span = profile.structure.largest_block > MAX_SCANNED_BLOCK, box.last - box.first
-    values = profile.values(box.first + scan_points(d, is_large) * span)
-    return highest_maxima(profile, box.first + best_starts(values, d, is_large) * span).padded()
+@partial(compiled, busy=True)
+def climb(profile: Profile, starts: Starts) -> Peaks:
+    return _climb(_in_slots(profile), starts)
 
 
 def _profile(
@@ -66,6 +112,7 @@ def _profile(
     design: Float[Array, "K p"],
     free: Any,
     constraint: Constraint = None,
+    is_refit: bool = False,
 ) -> Profile:
     """`design` is a basis of X's columns, of which the first `free` are estimated."""
     ones = model.present.astype(model.v.dtype)
@@ -73,9 +120,9 @@ def _profile(
     residuals = ones * basis._replace(p=free).project(y)[1]
     box = coordinates_of(model.structure, model.v, residuals)
     columns = xp.column_stack([ones[:, None] * basis.columns / xp.sqrt(basis.norms), residuals])
-    if isinstance(constraint, Held):  # a profile follows a fit that has succeeded
+    if isinstance(constraint, Held):
         box = box.holding(constraint.values)
-    else:
+    elif not is_refit:  # which follows a fit that has succeeded, as a profile does
         columns = xp.where(model.can_be_fitted(), columns, xp.nan)
     seen = model.X if isinstance(penalty, OwnPenalty) and penalty.k is not None else None
     # Compiled code takes p at run time, and a batch unrolls its loops over it.

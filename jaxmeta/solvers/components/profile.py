@@ -7,20 +7,23 @@ import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmeta.models.covariance.coordinates import Coordinates
-from jaxmeta.models.covariance.structure import Components, Psi
+from jaxmeta.models.covariance.structure import Components, Psi, places_of
 from jaxmeta.models.normal import log_density
 from jaxmeta.models.penalties.signature import Penalty
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import compiled, for_each, xp
-from jaxmeta.numerics.linalg import for_each_column
+from jaxmeta.numerics.linalg import for_each_column, gram
 from jaxmeta.solvers.box_newton import Local, Step, expanded, newton_step
 from jaxmeta.solvers.components import three_level
-from jaxmeta.solvers.components.expansion import Expansion, Sums, expand, sums
+from jaxmeta.solvers.components.expansion import Expansion, Rates, expand
+from jaxmeta.solvers.components.three_level import Sums
 
 # Slopes are taken this far inside the boundary, where a penalty such as −√ψ still has one.
 NUDGE = 1e-30
 # A climb that aims this close to a known maximum, as a share of each component, would end there.
 NEAR = 0.2
+# The damping for each unit of slope, and the most at which a step still shows where a climb aims.
+DAMPING, SLIGHT = 0.5, 0.05
 
 
 class Profile(NamedTuple):
@@ -47,9 +50,9 @@ class Profile(NamedTuple):
 
     def value(self, x: Psi) -> Scalar:
         psi, loadings = self.coordinates.at(x)
-        return self._from_sums(
-            psi, sums(self.structure.at(self.v, psi, loadings=loadings), self.columns)
-        )
+        covariance = self.structure.at(self.v, psi, loadings=loadings)
+        products = gram(covariance.decorrelate(self.columns), covariance.w)
+        return self._from_sums(psi, Sums(covariance.logdet(), products))
 
     def values(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
         """At the points of a scan, which in two dimensions is a square grid."""
@@ -65,19 +68,31 @@ class Profile(NamedTuple):
         return for_each(along, withins).T.ravel()
 
     def around(self, x: Psi) -> Local:
-        x, structure, expansion = xp.where(x == 0, NUDGE, x), self.structure, None
+        x, structure = xp.where(x == 0, NUDGE, x), self.structure
+        expansion: Expansion | three_level.Expansion
         if structure.is_three_level:
             expansion = three_level.expand(self._studies, self.v, self.components(x), self.columns)
-        elif structure.layout is not None and not structure.outer:
-            expansion = expand(structure, self.v, self.components(x), self.columns)
-        if expansion is None:
+        elif structure.levels or (structure.layout and not structure.outer):
+            point = x, *_with_rates(self.coordinates, x)
+            expansion = expand(structure, self.v, point, self.columns, self.free, self.p)
+        else:
             return _differentiate(self, None, x)
         # The expansion stands in for the large arrays, which then need not reach compiled code.
         v = None if self.X is None else self.v
         return _differentiate(self._replace(columns=None, v=v, structure=None), expansion, x)  # type: ignore[arg-type]
 
     def step(self, x: Psi, local: Local, radius: Scalar, steps: Int[Array, ""]) -> Step:
-        return newton_step(x, local, self.coordinates.lower, self.coordinates.upper, radius)
+        """Beside a singular Ψ some coordinates barely move it, and Newton's steps wander.
+
+        Damping by the size of the slope holds those still, and fades at the maximum.
+        """
+        lower, upper, slope = self.coordinates.lower, self.coordinates.upper, local.slope
+        if self.structure.count == self.structure.variances:
+            return newton_step(x, local, lower, upper, radius)
+        damping = DAMPING * xp.abs(slope * xp.where(slope > 0, x < upper, x > lower)).max()
+        curvature = local.curvature + damping * xp.eye(len(x), dtype=x.dtype)
+        step = newton_step(x, local._replace(curvature=curvature), lower, upper, radius)
+        return step._replace(concave=step.concave & (damping < SLIGHT))
 
     def peak(self, x: Psi) -> Psi:
         return self.components(self.coordinates.settled(x))
@@ -106,12 +121,29 @@ class Profile(NamedTuple):
         return log_density(found.logdet, q) + self.penalty(psi, self.v, self.X, mpl=-logdet / 2)
 
 
+def _matrices(coordinates: Coordinates, psi: Psi) -> list[Float[Array, "q q"]]:
+    patterns = coordinates.patterns
+    return [each.matrix(psi[own]) for each, own in zip(patterns, places_of(patterns), strict=True)]
+
+
 @compiled
-def _differentiate(profile: Profile, expansion: Expansion | None, x: Psi) -> Local:
+def _with_rates(coordinates: Coordinates, x: Psi) -> tuple[Psi, Rates]:
+    rates = jax.jacfwd(lambda x: _matrices(coordinates, coordinates.at(x)[0]))(x)
+    pairs = zip(rates, places_of(coordinates.patterns), strict=True)
+    return coordinates.at(x)[0], [xp.moveaxis(each[..., own], 2, 0) for each, own in pairs]
+
+
+@compiled
+def _differentiate(
+    profile: Profile, expansion: Expansion | three_level.Expansion | None, x: Psi
+) -> Local:
     def value(x: Psi) -> Scalar:
         if expansion is None:
             return profile.value(x)
         psi = profile.components(x)
-        return profile._from_sums(psi, expansion.at(psi))
+        if not isinstance(expansion, Expansion):
+            return profile._from_sums(psi, expansion.at(psi))
+        loglik, mpl = expansion.at(x, _matrices(profile.coordinates, psi))
+        return loglik + profile.penalty(psi, profile.v, profile.X, mpl=mpl - profile.log_scale / 2)
 
-    return expanded(value, x)
+    return expanded(value, x, isinstance(expansion, Expansion) and not profile.penalty.is_own)

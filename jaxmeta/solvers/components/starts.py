@@ -7,40 +7,92 @@ region where it is nearly highest is a start: a climb from there meets the outer
 
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmeta.numerics.backend import for_each, xp
+from jaxmeta.models.covariance.structure import Components
+from jaxmeta.numerics.arrays import Scalar
+from jaxmeta.numerics.backend import compiled, for_each, xp
 from jaxmeta.numerics.linalg import for_each_column
+from jaxmeta.numerics.triangular import MAX_ELIMINATED
+from jaxmeta.solvers.components.profile import Profile
 
 # Points on each axis of a grid, and the most starts, by dimension.
 GRIDS = {1: (16, 4), 2: (9, 6), 3: (6, 10)}
-# In more dimensions the starts are the best points of a fixed sample.
-SAMPLE_LEVELS, SAMPLE_POINTS, SAMPLE_STARTS = 6, 256, 12
+# In more dimensions the starts are the best points of a fixed sample: its size, and their number.
+SAMPLE_LEVELS, SAMPLE, SHORT_SAMPLE = 6, (256, 12), (48, 4)
+# A model with a larger dense block has a few points with equal variances, and one start.
+MAX_SCANNED_BLOCK = 400
 # A point is nearly highest if it is within this much of the grid's top.
 NEARLY_HIGHEST = 0.5
+# Where a prior's modes are looked for, in log(variance/unit).
+MODE_GRID = np.arange(-25, 25, 0.5)
+
+
+class Scan(NamedTuple):
+    levels: Float[np.ndarray, " levels"]  # the values of each coordinate, between 0 and 1
+    points: Int[np.ndarray, "n d"]  # as places among those
+    starts: int
+    is_grid: bool = False
+
+
+def scan_for(structure: Components) -> Scan:
+    block = structure.largest_block
+    is_large = block > MAX_SCANNED_BLOCK or structure.levels is not None
+    return _scan(structure.count, is_large, SAMPLE if block <= MAX_ELIMINATED else SHORT_SAMPLE)
 
 
 @cache
-def scan_points(d: int, is_large: bool) -> Float[np.ndarray, "n d"]:
-    """Points in the unit cube. A large dense model has only a few, with equal variances."""
+def _scan(d: int, is_large: bool, sample: tuple[int, int]) -> Scan:
     if is_large:
-        return np.outer([0.2, 0.4, 0.6, 0.8], np.ones(d))
+        return Scan(np.array([0.2, 0.4, 0.6, 0.8]), np.outer(range(4), np.ones(d, int)), 1)
     if d in GRIDS:
-        return np.array(list(product(np.linspace(0, 1, GRIDS[d][0]), repeat=d)))
-    sample = np.random.default_rng(0).integers(SAMPLE_LEVELS, size=(SAMPLE_POINTS, d))
-    diagonal = np.outer(range(SAMPLE_LEVELS), np.ones(d, int))
-    return np.unique(np.vstack([sample, diagonal]), axis=0) / (SAMPLE_LEVELS - 1)
+        side, starts = GRIDS[d]
+        return Scan(
+            np.linspace(0, 1, side), np.array(list(product(range(side), repeat=d))), starts, True
+        )
+    points = np.random.default_rng(0).integers(SAMPLE_LEVELS, size=(sample[0], d))
+    points = np.vstack([points, np.outer(range(SAMPLE_LEVELS), np.ones(d, int))])
+    return Scan(np.linspace(0, 1, SAMPLE_LEVELS), np.unique(points, axis=0), sample[1])
 
 
-def best_starts(values: Float[Array, " n"], d: int, is_large: bool) -> Float[Array, "m d"]:
-    """The points of `scan_points` to climb from, highest first, and then NaN."""
-    points, count = scan_points(d, is_large), 1 if is_large else SAMPLE_STARTS
-    values = xp.where(xp.isfinite(values), values, -xp.inf)
-    if d in GRIDS and not is_large:
-        values, count = xp.where(_promising(values, points), values, -xp.inf), GRIDS[d][1]
+@compiled
+def at_modes(profile: Profile, levels: Float[Array, "levels d"]) -> Float[Array, "levels d"]:
+    """A prior has a scale of its own, so each mode along a variance takes the nearest level."""
+    box, middle = profile.coordinates, levels[len(levels) // 2]
+    ranks, steps = xp.arange(len(levels)), MODE_GRID.astype(levels.dtype)
+
+    def along(axis: Bool[Array, " d"]) -> Float[Array, " levels"]:
+        def prior(step: Scalar) -> Scalar:
+            psi = profile.components(xp.where(axis, xp.logaddexp(0.0, step), middle))
+            return profile.penalty(psi, profile.v, profile.X, mpl=xp.zeros_like(step))
+
+        values, own = for_each(prior, steps), xp.sum(axis * levels, axis=1)
+        rise, fall = values[1:-1] - values[:-2], values[1:-1] - values[2:]
+        noise = xp.finfo(levels.dtype).eps ** 0.5 * (1 + xp.abs(values[1:-1]))
+        is_mode = (rise > 0) & (fall >= 0) & (rise + fall > noise)
+        vertex = xp.nan_to_num((rise - fall) / (rise + fall) / 2) * (steps[1] - steps[0])
+        modes = xp.logaddexp(0.0, steps[1:-1] + vertex)
+        nearest = xp.sum(modes[:, None] > (own[1:] + own[:-1]) / 2, axis=1)
+        heights = xp.where(is_mode & (nearest == ranks[:, None]), values[1:-1], -xp.inf)
+        best = jax.vmap(_first_highest)(heights)
+        return xp.where(best.any(axis=1), xp.where(best, modes, 0.0).sum(axis=1), own)
+
+    variances = sum(pattern.variances for pattern in box.patterns)
+    moved = for_each(along, xp.eye(variances, len(middle), dtype=bool)).T
+    return xp.where(box.lower < box.upper, xp.hstack([moved, levels[:, variances:]]), levels)
+
+
+def best_starts(
+    values: Float[Array, " n"], points: Float[Array, "n d"], scan: Scan
+) -> Float[Array, "m d"]:
+    """The points of a scan to climb from, highest first, and then NaN."""
+    d, values = points.shape[1], xp.where(xp.isfinite(values), values, -xp.inf)
+    if scan.is_grid:
+        values = xp.where(_promising(values, scan.points), values, -xp.inf)
 
     def take(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen, values = state
@@ -48,10 +100,10 @@ def best_starts(values: Float[Array, " n"], d: int, is_large: bool) -> Float[Arr
         point = xp.where(best.any(), xp.sum(xp.where(best[:, None], points, 0.0), axis=0), xp.nan)
         return xp.concatenate([chosen[1:], point[None]]), xp.where(best, -xp.inf, values)
 
-    return for_each_column(count, take, (xp.zeros((count, d), values.dtype), values))[0]
+    return for_each_column(scan.starts, take, (xp.zeros((scan.starts, d), values.dtype), values))[0]
 
 
-def _promising(values: Float[Array, " n"], points: Float[np.ndarray, "n d"]) -> Bool[Array, " n"]:
+def _promising(values: Float[Array, " n"], points: Int[np.ndarray, "n d"]) -> Bool[Array, " n"]:
     d = points.shape[1]
     grid = values.reshape((GRIDS[d][0],) * d)
     is_top, is_crest, lifted = xp.ones_like(grid, bool), xp.zeros_like(grid, bool), grid

@@ -5,7 +5,9 @@ bootstraps and simulations, and its own formulas are several times cheaper.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 from jaxtyping import Array, Float
 
 from jaxmeta.models.covariance.kinds import diagonal
@@ -15,7 +17,24 @@ from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import xp
 from jaxmeta.numerics.linalg import gram
 from jaxmeta.numerics.segments import Groups, Rectangle
-from jaxmeta.solvers.components.expansion import Expansion, Sums
+
+
+class Sums(NamedTuple):
+    """log|Σ| and UᵀΣ⁻¹U, which are all that the likelihood needs."""
+
+    logdet: Scalar
+    gram: Float[Array, "P P"]
+
+
+class Expansion(NamedTuple):
+    centre: Psi
+    value: Sums
+    slopes: Sums  # with a last axis for ψ
+    bends: Sums  # with two
+
+    def at(self, psi: Psi) -> Sums:
+        change = psi - self.centre
+        return jax.tree.map(lambda a, b, c: a + (b + c @ change / 2) @ change, *self[1:])
 
 
 def along_between(

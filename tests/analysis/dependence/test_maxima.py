@@ -42,9 +42,13 @@ def test_the_highest_of_several_maxima_is_found(method):
     assert (batch.components == 0).any()
 
 
-@pytest.mark.parametrize("probes", [256, 16])
-def test_crossed_groups_with_a_phylogeny(on_the_host, monkeypatch, probes):
-    monkeypatch.setattr(expansion, "PROBES", probes)
+@pytest.mark.parametrize(
+    ("owner", "limit"),
+    [(maximum, "MAX_ELIMINATED"), (expansion, "MAX_EXACT_BLOCK"), (planning, "LARGE_BLOCK")],
+    ids=["exact curvature", "average information", "in the space of the levels"],
+)
+def test_crossed_groups_with_a_phylogeny(on_the_host, monkeypatch, owner, limit):
+    monkeypatch.setattr(owner, limit, 0)
     shuffled = pd.DataFrame(TREE).iloc[[3, 1, 0, 2, 5, 4], ::-1]
     fit = jm.fit_table(
         data, moderators="x", cluster="study", random="species", correlation={"species": shuffled}

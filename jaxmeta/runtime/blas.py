@@ -1,0 +1,41 @@
+"""One BLAS thread for small matrices: more gain nothing, and spin for long on a busy machine."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+# From this many rows, a dense matrix gains from threads.
+MIN_THREADED = 1000
+
+# The limit belongs to the process, so the first to enter sets it and the last to leave lifts it.
+_lock, _limit, _users = threading.Lock(), ExitStack(), list[None]()
+
+
+@cache
+def _libraries(with_scipy: bool) -> Any:
+    """SciPy brings a BLAS of its own, which is seen only once it has been loaded."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def threads_for(size: int) -> Iterator[None]:
+    """For work on dense matrices with this many rows."""
+    if not 1 < size < MIN_THREADED:
+        yield
+        return
+    with _lock:
+        if not _users:
+            _limit.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1))
+        _users.append(None)
+    try:
+        yield
+    finally:
+        with _lock:
+            _users.pop()
+            if not _users:
+                _limit.close()

@@ -42,19 +42,19 @@ def heterogeneity(fit: Fitted, level: float | None, interval: str = "q-profile")
     return replace(_measures(fit, spread), components=table)
 
 
-def component_limits(fit: Fitted, level: float) -> np.ndarray:
-    """The profile limits, of shape (…, components, 2)."""
+def component_limits(fit: Fitted, level: float, names: list[str] | None = None) -> np.ndarray:
+    """The profile limits of these components or of all, with shape (…, components, 2)."""
     require_likelihood(fit)
-    alpha, places = np.float64(options.alpha_for(level)), np.arange(fit.model.d, dtype=np.int32)
+    alpha, names = np.float64(options.alpha_for(level)), names or fit.spec.names
     each = [
-        fit.runner.run(kernels.component_limits, alpha, place)
-        for place in progress(places, "limits of the components")
+        fit.runner.run(kernels.component_limits, alpha, np.int32(fit.spec.names.index(name)))
+        for name in progress(names, "limits of the components")
     ]
     found = Limit._make(np.stack(field, axis=-2) for field in zip(*each, strict=True))
 
     def named(marked: np.ndarray) -> str:
         return listed(
-            np.compress(marked.reshape(-1, *marked.shape[-2:]).any(axis=(0, 2)), fit.spec.names),
+            np.compress(marked.reshape(-1, *marked.shape[-2:]).any(axis=(0, 2)), names),
             show=str,
         )
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmeta.models.covariance.coordinates import coordinates_of, units_of
 from jaxmeta.models.covariance.identification import seems_identified
 from jaxmeta.models.covariance.kinds import Covariance
+from jaxmeta.models.covariance.modes import at_modes
 from jaxmeta.models.covariance.patterns import Loadings
 from jaxmeta.models.covariance.structure import Components
 from jaxmeta.models.model import Beta, Psi, Ranges, Space, Theta, joined
@@ -92,6 +93,11 @@ class Multilevel(Normal):
         box = coordinates_of(self.structure, self.v, self.plain_residuals())
         box = box.holding(held)
         starts = box.first + spread_points(STARTS, self.d) * (box.last - box.first)
+        if penalty.is_own:
+            zeros = {"mpl": xp.zeros_like(self.y[0]), "beta": xp.zeros_like(self.X[0])}
+            starts = at_modes(
+                box, lambda psi: penalty(psi, self.v, self.X, present=self.present, **zeros), starts
+            )
         space = Space(box.lower, box.upper, starts, xp.ones(self.d), xp.zeros(self.d), box)
         return [self.with_coefficients(space)]
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import jaxmeta as jm
+from jaxmeta.analysis.dependence import planning
 from jaxmeta.models.normal import Normal
 from jaxmeta.runtime import compiling
+from jaxmeta.solvers.components import expansion, three_level
 from jaxmeta.solvers.components import profile as components
-from jaxmeta.solvers.components import three_level
 from jaxmeta.solvers.one_variance import alternating, first_pass, profile
 from tests.contract.cases import TABLE
 
@@ -60,6 +61,12 @@ def test_in_the_scan_of_a_three_level_model(plant):
 def test_in_the_climb_over_several_components(plant):
     plant(components, "_differentiate", lambda local: local._replace(slope=local.slope + 0.01))
     assert ("profile slope", "profile solver") in named(**BIVARIATE)
+
+
+def test_in_the_traces_in_the_space_of_the_levels(plant, monkeypatch):
+    monkeypatch.setattr(planning, "LARGE_BLOCK", 0)
+    plant(expansion, "_inner_slopes", lambda slopes: 1.01 * slopes)
+    assert ("profile slope", "profile solver") in named(random=["study", "outcome"], groups=TABLE)
 
 
 def test_in_the_declared_bias(plant):

@@ -61,6 +61,10 @@ class Components:
         return sum(term.pattern.variances for term in self.terms)
 
     @property
+    def has_correlations(self) -> bool:
+        return any(term.pattern.pairs for term in self.terms)
+
+    @property
     def floors(self) -> Float[np.ndarray, " d"]:
         """The least value of each variance, and then of each correlation."""
         least = [t.pattern.least_correlation for t in self.terms for _ in t.pattern.pairs]
@@ -140,7 +144,7 @@ class Components:
 
     def off_singular(self, psi: Psi, v: Float[Array, " K"]) -> Psi:
         """ψ with its variances raised a little, if its factors would otherwise not be smooth."""
-        if not self.outer or self.count == self.variances:
+        if not (self.outer and self.has_correlations):
             return psi
         return psi + 1e-7 * (np.arange(self.count) < self.variances) * (psi + v.min())
 

@@ -24,8 +24,8 @@ from jaxmeta.numerics.backend import compiled, xp
 from jaxmeta.numerics.linalg import gram
 from jaxmeta.numerics.triangular import inverse_root
 
-# A larger block takes the average information.
-MAX_EXACT_BLOCK = 64
+# A larger block takes the average information, which serves correlations less well.
+MAX_EXACT_BLOCK, MAX_EXACT_CORRELATED = 64, 400
 
 Matrices = Sequence[Float[Array, "q q"]]  # one for each term
 Rates = Sequence[Float[Array, "c q q"]]  # of each term's Ψ, in its own coordinates
@@ -46,6 +46,11 @@ class Expansion(NamedTuple):
         for slope, matrix in zip(self.slopes, matrices, strict=True):
             total += xp.sum(slope * (matrix - jax.lax.stop_gradient(matrix)), axis=(1, 2))
         return total
+
+
+def is_averaged(structure: Components) -> bool:
+    largest = MAX_EXACT_CORRELATED if structure.has_correlations else MAX_EXACT_BLOCK
+    return structure.levels is not None or structure.largest_block > largest
 
 
 def expand(
@@ -84,7 +89,7 @@ def expand(
 
     products = structure.joined(list(map(xp.tensordot, rates, forms)))  # UᵀGⱼU
     absorbed = gram(products[:, :-1, -1].T, index < free)  # by the estimated coefficients
-    if isinstance(covariance, Crossed) or structure.largest_block > MAX_EXACT_BLOCK:
+    if is_averaged(structure):
         average = gram(covariance.decorrelate(structure.joined(images).T), w) - absorbed
         return Expansion(x, value, slopes, xp.stack([-average / 2, 0 * average]))
     bends = _total(list(map(partial(_block_bends, structure, rates, U), buckets, inverses)))
@@ -114,19 +119,23 @@ def _forms(
 def _block_bends(
     structure: Components, rates: Rates, U: Float[Array, "K P"], bucket: Bucket, W: Stack
 ) -> Float[Array, "2 d d"]:
-    """tr(NGᵢWGⱼ) in these blocks, for N = W/2 − eeᵀ and for N = −AAᵀ."""
-    (count, n), own = bucket.rows.shape, U[bucket.rows] * bucket.filled[..., None]
-    A, e = own[..., :-1], own[..., -1:]
-    G = structure.joined(list(map(BlockTerm.entries, bucket.terms, rates)))
-    # Each block has one wide product, since many small ones are slow.
-    G = G.swapaxes(0, 1).reshape(count, -1, n)
+    """tr(WGᵢWGⱼ)/2 − eᵀGᵢWGⱼe and −tr(AᵀGᵢWGⱼA), within these blocks."""
+    count, n = bucket.rows.shape
 
-    def times(N: Stack) -> Float[Array, "d B n n"]:
-        return (G @ N).reshape(count, -1, n, n).swapaxes(0, 1)
+    def times(left: Float[Array, "B d n n"], right: Float[Array, "B n m"]) -> Array:
+        """One wide product in each block, since many small ones are slow."""
+        return (left.reshape(count, -1, n) @ right).reshape(*left.shape[:-1], -1)
 
-    WG = times(W).mT
-    sides = W / 2 - e * e.mT, -A @ A.mT
-    return xp.stack([xp.tensordot(times(N), WG, ((1, 2, 3), (1, 2, 3))) for N in sides])
+    def inner(left: Array, right: Array) -> Float[Array, "d d"]:
+        left, right = (each.swapaxes(0, 1).reshape(each.shape[1], -1) for each in (left, right))
+        return left @ right.T
+
+    G = structure.joined(list(map(BlockTerm.entries, bucket.terms, rates))).swapaxes(0, 1)
+    GW, own = times(G, W), U[bucket.rows] * bucket.filled[..., None]
+    WG = GW.mT.copy()
+    GU, WGU = times(G, own), times(WG, own)
+    loglik = inner(GW, WG) / 2 - inner(GU[..., -1], WGU[..., -1])
+    return xp.stack([loglik, -inner(GU[..., :-1], WGU[..., :-1])])
 
 
 def _level_traces(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmeta.models.covariance.coordinates import coordinates_of
+from jaxmeta.models.covariance.modes import at_modes
 from jaxmeta.models.covariance.structure import Psi
 from jaxmeta.models.covariance.terms import Term
 from jaxmeta.models.multilevel import Multilevel
@@ -19,7 +20,7 @@ from jaxmeta.numerics.least_squares import orthogonalise
 from jaxmeta.numerics.segments import Rectangle
 from jaxmeta.numerics.triangular import MAX_ELIMINATED
 from jaxmeta.solvers.components.profile import Profile
-from jaxmeta.solvers.components.starts import at_modes, best_starts, scan_for
+from jaxmeta.solvers.components.starts import best_starts, scan_for
 from jaxmeta.solvers.multistart import highest_maxima
 from jaxmeta.solvers.solution import PEAKS, Constraint, Held, Null, Solution, solution_at
 from jaxmeta.tracing.tiles import tiled
@@ -27,7 +28,7 @@ from jaxmeta.tracing.tiles import tiled
 # Of a sample's starts, this many join those that a search is given.
 CONFIRMING = 6
 # A start's variances are raised by this share, since at a singular Ψ the slope is 0 in any case.
-RAISED = 1e-3
+RAISED = 1e-5
 
 Peaks = Float[Array, "PEAKS d"]
 Starts = Float[Array, "m d"]  # as coordinates, and then NaN
@@ -77,7 +78,7 @@ def _search(profile: Profile, near: Peaks | None, widely: bool) -> Peaks:
 
 def _beside(profile: Profile, psi: Psi) -> Psi:
     box, structure = profile.coordinates, profile.structure
-    if structure.count > structure.variances:
+    if structure.has_correlations:
         psi = psi + RAISED * (xp.arange(len(psi)) < structure.variances) * (psi + box.units)
     return xp.clip(box.of(psi), box.lower, box.upper)
 
@@ -86,9 +87,17 @@ def _scan(profile: Profile) -> Starts:
     box, plan = profile.coordinates, scan_for(profile.structure)
     levels = box.first + plan.levels.astype(box.first.dtype)[:, None] * (box.last - box.first)
     if profile.penalty.is_own:
-        levels = at_modes(profile._replace(columns=None, structure=None), levels)  # type: ignore[arg-type]
+        levels = _at_modes(profile._replace(columns=None, structure=None), levels)  # type: ignore[arg-type]
     points = levels[plan.points, np.arange(len(box.first))]
     return best_starts(profile.values(points), points, plan)
+
+
+@compiled
+def _at_modes(profile: Profile, levels: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def prior(psi: Psi) -> Array:
+        return profile.penalty(psi, profile.v, profile.X, mpl=xp.zeros((), psi.dtype))
+
+    return at_modes(profile.coordinates, prior, levels)
 
 
 def _climb(profile: Profile, starts: Starts) -> Peaks:

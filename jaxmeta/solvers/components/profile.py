@@ -15,7 +15,7 @@ from jaxmeta.numerics.backend import compiled, for_each, xp
 from jaxmeta.numerics.linalg import for_each_column, gram
 from jaxmeta.solvers.box_newton import Local, Step, expanded, newton_step
 from jaxmeta.solvers.components import three_level
-from jaxmeta.solvers.components.expansion import Expansion, Rates, expand
+from jaxmeta.solvers.components.expansion import Expansion, Rates, expand, is_averaged
 from jaxmeta.solvers.components.three_level import Sums
 
 # Slopes are taken this far inside the boundary, where a penalty such as −√ψ still has one.
@@ -82,13 +82,13 @@ class Profile(NamedTuple):
         return _differentiate(self._replace(columns=None, v=v, structure=None), expansion, x)  # type: ignore[arg-type]
 
     def step(self, x: Psi, local: Local, radius: Scalar, steps: Int[Array, ""]) -> Step:
-        """Beside a singular Ψ some coordinates barely move it, and Newton's steps wander.
-
-        Damping by the size of the slope holds those still, and fades at the maximum.
-        """
         lower, upper, slope = self.coordinates.lower, self.coordinates.upper, local.slope
-        if self.structure.count == self.structure.variances:
+        if not self.structure.has_correlations:
+            if is_averaged(self.structure):  # which is positive definite, but for the logarithms
+                local = local._replace(curvature=local.curvature + xp.diag(xp.maximum(slope, 0.0)))
             return newton_step(x, local, lower, upper, radius)
+        # Beside a singular Ψ some coordinates barely move it, and Newton's steps wander. Damping
+        # by the size of the slope holds those still, and fades at the maximum.
         damping = DAMPING * xp.abs(slope * xp.where(slope > 0, x < upper, x > lower)).max()
         curvature = local.curvature + damping * xp.eye(len(x), dtype=x.dtype)
         step = newton_step(x, local._replace(curvature=curvature), lower, upper, radius)

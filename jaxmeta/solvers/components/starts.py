@@ -9,27 +9,23 @@ from functools import cache
 from itertools import product
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmeta.models.covariance.structure import Components
-from jaxmeta.numerics.arrays import Scalar
-from jaxmeta.numerics.backend import compiled, for_each, xp
+from jaxmeta.numerics.backend import for_each, xp
 from jaxmeta.numerics.linalg import for_each_column
-from jaxmeta.numerics.triangular import MAX_ELIMINATED
-from jaxmeta.solvers.components.profile import Profile
 
 # Points on each axis of a grid, and the most starts, by dimension.
 GRIDS = {1: (16, 4), 2: (9, 6), 3: (6, 10)}
 # In more dimensions the starts are the best points of a fixed sample: its size, and their number.
-SAMPLE_LEVELS, SAMPLE, SHORT_SAMPLE = 6, (256, 12), (48, 4)
+SAMPLE_LEVELS, SAMPLE, SHORT_SAMPLE = 6, (256, 12), (24, 3)
+# With more effects in a block, variances alone seldom have rival maxima and get the short sample.
+MAX_SAMPLED_BLOCK = 128
 # A model with a larger dense block has a few points with equal variances, and one start.
 MAX_SCANNED_BLOCK = 400
 # A point is nearly highest if it is within this much of the grid's top.
 NEARLY_HIGHEST = 0.5
-# Where a prior's modes are looked for, in log(variance/unit).
-MODE_GRID = np.arange(-25, 25, 0.5)
 
 
 class Scan(NamedTuple):
@@ -42,7 +38,8 @@ class Scan(NamedTuple):
 def scan_for(structure: Components) -> Scan:
     block = structure.largest_block
     is_large = block > MAX_SCANNED_BLOCK or structure.levels is not None
-    return _scan(structure.count, is_large, SAMPLE if block <= MAX_ELIMINATED else SHORT_SAMPLE)
+    is_short = block > MAX_SAMPLED_BLOCK and not structure.has_correlations
+    return _scan(structure.count, is_large, SHORT_SAMPLE if is_short else SAMPLE)
 
 
 @cache
@@ -57,33 +54,6 @@ def _scan(d: int, is_large: bool, sample: tuple[int, int]) -> Scan:
     points = np.random.default_rng(0).integers(SAMPLE_LEVELS, size=(sample[0], d))
     points = np.vstack([points, np.outer(range(SAMPLE_LEVELS), np.ones(d, int))])
     return Scan(np.linspace(0, 1, SAMPLE_LEVELS), np.unique(points, axis=0), sample[1])
-
-
-@compiled
-def at_modes(profile: Profile, levels: Float[Array, "levels d"]) -> Float[Array, "levels d"]:
-    """A prior has a scale of its own, so each mode along a variance takes the nearest level."""
-    box, middle = profile.coordinates, levels[len(levels) // 2]
-    ranks, steps = xp.arange(len(levels)), MODE_GRID.astype(levels.dtype)
-
-    def along(axis: Bool[Array, " d"]) -> Float[Array, " levels"]:
-        def prior(step: Scalar) -> Scalar:
-            psi = profile.components(xp.where(axis, xp.logaddexp(0.0, step), middle))
-            return profile.penalty(psi, profile.v, profile.X, mpl=xp.zeros_like(step))
-
-        values, own = for_each(prior, steps), xp.sum(axis * levels, axis=1)
-        rise, fall = values[1:-1] - values[:-2], values[1:-1] - values[2:]
-        noise = xp.finfo(levels.dtype).eps ** 0.5 * (1 + xp.abs(values[1:-1]))
-        is_mode = (rise > 0) & (fall >= 0) & (rise + fall > noise)
-        vertex = xp.nan_to_num((rise - fall) / (rise + fall) / 2) * (steps[1] - steps[0])
-        modes = xp.logaddexp(0.0, steps[1:-1] + vertex)
-        nearest = xp.sum(modes[:, None] > (own[1:] + own[:-1]) / 2, axis=1)
-        heights = xp.where(is_mode & (nearest == ranks[:, None]), values[1:-1], -xp.inf)
-        best = jax.vmap(_first_highest)(heights)
-        return xp.where(best.any(axis=1), xp.where(best, modes, 0.0).sum(axis=1), own)
-
-    variances = sum(pattern.variances for pattern in box.patterns)
-    moved = for_each(along, xp.eye(variances, len(middle), dtype=bool)).T
-    return xp.where(box.lower < box.upper, xp.hstack([moved, levels[:, variances:]]), levels)
 
 
 def best_starts(

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, stats
 
 import jaxmeta as jm
-from bench.dense_search import CLUSTER, dense_maxima, hard_data
+from bench.dense_search import CLUSTER, dense_maxima, hard_data, objective
+from bench.dependent import three_level
 from jaxmeta.analysis.dependence import planning
 from jaxmeta.solvers.components import expansion, maximum
 from tests import dense
@@ -110,6 +111,15 @@ def test_a_robust_test_when_one_cluster_fixes_a_coefficient():
     assert_allclose(table[["se", "df"]], wanted, rtol=1e-5)
 
 
+def test_limits_that_are_reached_from_the_estimate_are_those_of_wide_searches():
+    # In this row the maximum that is followed from the estimate is not the highest at a limit.
+    y, v = (rows[[73]] for rows in hard_data(300))
+    batch = jm.fit_batch(y, v, cluster=CLUSTER)
+    for ends in batch.confint().lower, batch.confint().upper:
+        ratios = 2 * (batch._record.solution.value - dense_maxima(y - ends, v, True, True).height)
+        assert_allclose(ratios, stats.chi2.isf(0.05, 1), atol=1e-5)
+
+
 def test_the_units_of_the_effects_do_not_matter():
     fit, scaled = (
         jm.fit(c * (data.yi + 1e4), c * c * data.vi, X, cluster=data.study) for c in (1, 1e-40)
@@ -129,6 +139,22 @@ def test_a_penalty_on_the_vector_of_components():
     assert_allclose([fit.objective, *fit.components], [height, *psi], rtol=1e-4)
     ratio = 2 * (height - oracle.maximum(extra=extra, null=0.1)[0])
     assert pickle.loads(pickle.dumps(fit)).test(1, 0.1).statistic == pytest.approx(ratio, abs=1e-6)
+
+
+def inverse_gamma(psi, v, X, mpl):
+    return mpl - jnp.sum(1.001 * jnp.log(psi) + 0.001 / psi)
+
+
+@pytest.mark.parametrize("solver", [None, "autodiff"])
+def test_the_modes_of_vague_priors_are_found(solver):
+    # Data sets in which the highest maximum is a narrow one, beside the mode of a prior.
+    y, v = (rows[[8, 107, 110, 200, 275, 331]] for rows in three_level(400, CLUSTER, 0.1, 0.1))
+    y[:, 20:] = np.nan
+    batch = jm.fit_batch(y, v, penalty=inverse_gamma, cluster=CLUSTER, solver=solver)
+    axis = np.geomspace(1e-5, 100, 300)
+    prior = -1.001 * np.log(axis) - 0.001 / axis
+    grid = objective(y, v, axis[None], axis[None], mpl=True, null=False) + prior + prior[:, None]
+    assert_allclose(batch._record.solution.value - grid.max(axis=(1, 2)), 0.001, atol=0.001)
 
 
 def test_a_penalty_sees_only_the_rows_that_are_present():

@@ -1,6 +1,7 @@
 """How much the studies differ, for one fit or a batch."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def component_limits(fit: Fitted, level: float, names: list[str] | None = None) 
         fit.runner.run(kernels.component_limits, alpha, np.int32(fit.spec.names.index(name)))
         for name in progress(names, "limits of the components")
     ]
-    found = Limit._make(np.stack(field, axis=-2) for field in zip(*each, strict=True))
+    found: Any = Limit._make(np.stack(field, axis=-2) for field in zip(*each, strict=True))
 
     def named(marked: np.ndarray) -> str:
         return listed(

@@ -46,7 +46,7 @@ def followed(
 
     def checked(constraint: Constraint) -> Solution:
         found = solver.maximise(model, estimator.penalty, constraint, starts, True)
-        starts[:] = found.peaks if found.converged else starts
+        starts[-1] = found.psi
         return found
 
     for _ in range(ROUNDS):

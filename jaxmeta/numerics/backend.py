@@ -72,6 +72,7 @@ if TYPE_CHECKING:
 else:
     xp = _namespace("numpy", "jax.numpy")
     special = _namespace("scipy.special", "jax.scipy.special")
+lapack = _namespace("scipy.linalg.lapack", "jax.lax.linalg")  # only the host may call it
 
 
 def custom_jvp(function: Function, rule: Callable[..., Any], **options: bool) -> Function:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxmeta.numerics.backend import is_host, xp
+from jaxmeta.numerics.backend import is_host, lapack, xp
 from jaxmeta.numerics.linalg import for_each_column
 
 MAX_ELIMINATED = 64
@@ -37,12 +37,10 @@ def inverse_root(matrices: Stack) -> Stack:
 def _by_lapack(matrices: Any) -> Any:
     if matrices.shape[-1] <= MAX_STACKED:
         return np.tril(np.linalg.inv(np.linalg.cholesky(matrices)))
-    from scipy.linalg.lapack import dpotrf, dtrtri
-
     roots = np.empty(matrices.shape)
     for at in np.ndindex(matrices.shape[:-2]):
-        factor, failed = dpotrf(matrices[at].T, lower=True)
-        roots[at] = np.nan if failed else dtrtri(factor, lower=True, overwrite_c=True)[0]
+        factor, failed = lapack.dpotrf(matrices[at].T, lower=True)
+        roots[at] = np.nan if failed else lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
     return roots
 
 

@@ -10,8 +10,8 @@ from typing import Any
 # From this many rows, a dense matrix gains from threads.
 MIN_THREADED = 1000
 
-# The limit belongs to the process, so the first to enter sets it and the last to leave lifts it.
-_lock, _limit, _users = threading.Lock(), ExitStack(), list[None]()
+# The limit belongs to the process, so one thread at a time sets it and puts it back.
+_turn = threading.Lock()
 
 
 @cache
@@ -25,17 +25,8 @@ def _libraries(with_scipy: bool) -> Any:
 @contextmanager
 def threads_for(size: int) -> Iterator[None]:
     """For work on dense matrices with this many rows."""
-    if not 1 < size < MIN_THREADED:
+    with ExitStack() as stack:
+        if 1 < size < MIN_THREADED and _turn.acquire(blocking=False):
+            stack.callback(_turn.release)
+            stack.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1))
         yield
-        return
-    with _lock:
-        if not _users:
-            _limit.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1))
-        _users.append(None)
-    try:
-        yield
-    finally:
-        with _lock:
-            _users.pop()
-            if not _users:
-                _limit.close()

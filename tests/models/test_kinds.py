@@ -111,7 +111,7 @@ def plan_with(monkeypatch, way):
     monkeypatch.setattr(planning, "SMALL_BUCKET", 0)
     if way == "levels":
         monkeypatch.setattr(planning, "LARGE_BLOCK", 0)
-        monkeypatch.setattr(planning, "LEVELS_SAVING", 0)
+        monkeypatch.setattr(planning, "LEVELS_SAVING", 0.1)
 
 
 @pytest.mark.parametrize("way", ["updates", "blocks", "levels"])

@@ -63,14 +63,9 @@ def plan(
     divisions = list(divide(kept))
     if (block := largest(divisions[-1].blocks)) > LARGE_BLOCK:
         nested = _uncrossed(numerical, divide)
-        if others := {j: numerical[j] for j in kept if j not in nested}:
-            found, most = (
-                _levels(others, k),
-                max([1, *(terms[j].size for j in nested if not terms[j].is_per_row)]),
-            )
-            fits = found.size <= MAX_BLOCK and found.size * most <= MAX_BLOCK_ENTRIES
-            if fits and LEVELS_SAVING * found.size <= block:
-                kept, levels, divisions = nested, found, list(divide(nested))[-1:]
+        levels = _levels(numerical, nested, k, min(MAX_BLOCK, block / LEVELS_SAVING))
+        if levels is not None:
+            kept, divisions = nested, list(divide(nested))[-1:]
     chosen = divisions[-1]
     is_diagonal = largest(chosen.blocks) == 1 and all(
         terms[j].is_per_row for j in kept if j not in chosen.outer
@@ -152,16 +147,27 @@ def _uncrossed(terms: Sequence[Term], divide: Callable[..., Iterator[_Division]]
     return kept
 
 
-def _levels(terms: dict[int, Term], k: int) -> Levels:
-    """Terms with the same design share its columns, as a phylogeny does with its species."""
+def _levels(terms: Sequence[Term], nested: list[int], k: int, most: float) -> Levels | None:
+    """The design of the other terms, unless it would have more than `most` columns.
+
+    Terms with the same design share its columns, as a phylogeny does with its species.
+    """
     firsts, starts, entries, size = dict[bytes, int](), [], [], 0
-    for j, term in terms.items():
-        assert term.groups is not None
-        index, q, loadings = term.groups.index, term.pattern.q, run_on_host(loadings_of, term, k)
-        if (design := index.tobytes() + loadings.tobytes()) not in firsts:
-            entries += [(size + q * index + level, loadings[:, level]) for level in range(q)]
-            firsts[design], size = size, size + q * term.groups.size
+    for j in sorted(set(range(len(terms))) - set(nested)):
+        groups, q, loadings = (
+            terms[j].groups,
+            terms[j].pattern.q,
+            run_on_host(loadings_of, terms[j], k),
+        )
+        assert groups is not None
+        if (design := groups.index.tobytes() + loadings.tobytes()) not in firsts:
+            entries += [(size + q * groups.index + level, loadings[:, level]) for level in range(q)]
+            firsts[design], size = size, size + q * groups.size
         starts.append((j, firsts[design]))
+    # Each nested grouping is tabulated against the columns.
+    cells = size * max((getattr(terms[j].groups, "size", 0) for j in nested), default=0)
+    if not 0 < size <= most or cells > MAX_BLOCK_ENTRIES:
+        return None
     return Levels(tuple((Groups(at, size), z) for at, z in entries), tuple(starts))
 
 

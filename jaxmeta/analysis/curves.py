@@ -104,7 +104,7 @@ def _component_profile(
 
 
 def _upper_limit(fit: OneFit, place: int, level: float) -> float:
-    return fit.runner.run(kernels.component_limits, np.float64(1 - level)).at[place, 1]
+    return fit.runner.run(kernels.component_limits, np.float64(1 - level), np.int32(place)).at[1]
 
 
 def _through(estimate: float, start: float, end: float) -> Float[np.ndarray, " POINTS"]:

@@ -64,10 +64,15 @@ class Fit(SingleFit[Analysis]):
         draws: int = DEFAULT_DRAWS,
         seed: int = 0,
         cluster: Any = None,
+        component_limits: bool = True,
     ) -> Summary:
-        """Estimates, intervals, tests and heterogeneity, to print or to export."""
+        """Estimates, intervals, tests and heterogeneity, to print or to export.
+
+        With many components, most of the time goes to their limits, which can be left out.
+        """
         record, statistic = clustered(self._record, cluster, statistic)
-        return summarise(record, Choices(level, statistic, alternative, draws, seed))
+        choices = Choices(level, statistic, alternative, draws, seed)
+        return summarise(record, choices, component_limits)
 
     def compare(
         self,

@@ -209,7 +209,7 @@ def coefficient_table(fit: OneFit, terms: Terms | None, choices: Choices) -> pd.
     return table.assign(gap=limits.gap)
 
 
-def summarise(fit: Analysis, choices: Choices) -> Summary:
+def summarise(fit: Analysis, choices: Choices, component_limits: bool = True) -> Summary:
     alternative = options.choice("alternative", choices.alternative, options.ALTERNATIVES)
     name, _ = fit.statistic(choices.statistic)
     table = coefficient_table(fit, None, choices)
@@ -223,7 +223,8 @@ def summarise(fit: Analysis, choices: Choices) -> Summary:
     if together is not None and together.df > 1 and together not in joint_tests.values():
         joint["all moderators"] = together
     is_slow = fit.model.largest_block > MAX_PROFILED_BLOCK
-    spread = with_r_squared(fit, heterogeneity(fit, None if is_slow else choices.level))
+    is_skipped = fit.spec.lists_components and (is_slow or not component_limits)
+    spread = with_r_squared(fit, heterogeneity(fit, None if is_skipped else choices.level))
     if fit.model.has_free_components:
         spread = replace(spread, components=_with_tests(fit, spread.components, choices))
     notes = [
@@ -260,9 +261,7 @@ def _with_tests(fit: Analysis, components: Any, choices: Choices) -> pd.DataFram
 def _tau2_notes(fit: Analysis, spread: Heterogeneity) -> list[str]:
     notes = fit.spec.notes(fit.components, spread) if fit.estimator.estimates_tau2 else []
     if spread.components is not None and "lower" not in spread.components:
-        notes.append(
-            "The components' limits take long for a model this large: heterogeneity() has them."
-        )
+        notes.append("The components' limits are left out to save time: heterogeneity() has them.")
     if spread.upper == 0:
         notes.append(
             "The studies agree more closely than their sampling errors make likely, so the "

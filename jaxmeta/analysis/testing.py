@@ -22,6 +22,7 @@ from jaxmeta.inference.inversion import GAP_STEPS, Limit
 from jaxmeta.inference.question import Extent, Outcome, Randomness
 from jaxmeta.models.contrast import Contrast, contrast_of
 from jaxmeta.runtime.host import run_on_host
+from jaxmeta.runtime.waiting import progress
 
 SIDES = np.array([[-1.0], [1.0]])
 
@@ -130,7 +131,8 @@ def intervals(fit: Fitted, terms: Terms | None, choices: Choices) -> Intervals:
 
 
 def intervals_at(fit: Fitted, positions: list[int], choices: Choices) -> Intervals:
-    found = [limits(fit, fit.contrast([j]), SIDES, choices) for j in positions]
+    steps = progress(positions, "intervals")
+    found = [limits(fit, fit.contrast([j]), SIDES, choices) for j in steps]
     ends = np.concatenate([limit.at for limit, _ in found], axis=-1)
     errors = np.concatenate([error for _, error in found], axis=-1)
     return Intervals(

@@ -31,6 +31,12 @@ def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     add("--alternative", default="two-sided", help="of the tests: two-sided, greater or less")
     add("--draws", type=int, default=9999, help="for a statistic that simulates (9999)")
     add("--seed", type=int, default=0, help="for a statistic that simulates (0)")
+    add(
+        "--no-component-limits",
+        dest="component_limits",
+        action="store_false",
+        help="save the time that the variance components' limits take",
+    )
     add = parser.add_argument_group("further analyses").add_argument
     add("--compare", action="store_true", help="all methods side by side")
     add("--test", nargs="+", metavar="TERM", help="test these terms or factors together")

@@ -110,13 +110,16 @@ def reported(model: Model, estimator: Estimator, fit: Solution) -> Float[Array, 
 def component_ratios(
     model: Model, estimator: Likelihood, fit: Solution, component: Array, values: Float[Array, " m"]
 ) -> Float[Array, " m"]:
-    return for_each(partial(components.component_ratio, model, estimator, fit, component), values)
+    refit = partial(estimator, model)
+    return for_each(partial(components.component_ratio, model, refit, fit, component), values)
 
 
-def component_limits(model: Model, estimator: Likelihood, fit: Solution, alpha: Scalar) -> Limit:
+def component_limits(
+    model: Model, estimator: Likelihood, fit: Solution, alpha: Scalar, component: Array
+) -> Limit:
     # Only one variance has a profile that is cheap enough to gain from tiles.
     limits = components.component_limits if model.psi_shape else tiled(components.component_limits)
-    return limits(model, estimator, fit, alpha)
+    return limits(model, estimator, fit, alpha, component)
 
 
 def cochran(model: Normal, estimator: Estimator, fit: Solution) -> heterogeneity.Spread:

@@ -38,6 +38,7 @@ class Wanted(NamedTuple):
     compare: bool | Sequence[str] | None = None
     leave_one_out: bool = False
     cumulative: bool | str | ArrayLike | None = None
+    component_limits: bool = True
     compared_terms: Terms | None = None  # the page's own limit, if it compares unasked
 
 

@@ -43,11 +43,12 @@ def write_report(
     test: Terms | None = None,
     null: ArrayLike | None = None,
     predict: bool | Mapping[str, Any] | pd.DataFrame | None = None,
+    component_limits: bool = True,
 ) -> Path:
     """Write the tables, the plots and a methods paragraph as one page, and return its path.
 
     Args:
-        level, statistic, alternative, draws, seed: as for `Fit.summary`.
+        level, statistic, alternative, draws, seed, component_limits: as for `Fit.summary`.
         title: the page's heading.
         compare: whether to show the methods side by side, or which ones. The default is to do so
             for up to 500 effects, and only for the terms that are plotted.
@@ -76,6 +77,7 @@ def write_report(
         compare=compare,
         leave_one_out=bool(leave_one_out),
         cumulative=cumulative,
+        component_limits=component_limits,
     )
     results = Results(fit, Choices(level, statistic, alternative, draws, seed), wanted)
     write_atomically(target, page(results, title))

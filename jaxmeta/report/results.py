@@ -34,7 +34,7 @@ class Results:
 
     @cached_property
     def summary(self) -> Summary:
-        return summarise(self.fit, self.choices)
+        return summarise(self.fit, self.choices, self.wanted.component_limits)
 
     @property
     def mixes_fits(self) -> bool:

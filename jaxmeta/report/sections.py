@@ -17,6 +17,7 @@ from jaxmeta.report.gallery import PLOTS
 from jaxmeta.report.paragraph import methods_paragraphs
 from jaxmeta.report.references import cited_in
 from jaxmeta.report.results import Results
+from jaxmeta.runtime.waiting import progress
 
 MOST_PLOTS = 6  # of one kind
 MOST_OPEN_ROWS, MOST_TABLE_ROWS = 40, 10_000
@@ -93,7 +94,7 @@ def _results(results: Results) -> list[str]:
 def _profiles(results: Results) -> list[str]:
     fit, components = results.fit, results.summary.heterogeneity.components
     if components is not None and "lower" not in components:
-        return [markup.blocks("Profiles take long for a model this large, so they are left out.")]
+        return [markup.blocks("Profiles are left out to save time.")]
     introduction = (
         "Each curve is twice the fall of the profile log-likelihood ℓ, or of the penalized one "
         "ℓ*, from its maximum. The values below the cut-off form its confidence set."
@@ -113,7 +114,8 @@ def _figures(
     plot = PLOTS[name]
     if subjects is None:
         subjects = plot.subjects(results) if plot.subjects else [None]
-    pieces = [markup.figure(plot.draw(results, subject, True)) for subject in subjects[:MOST_PLOTS]]
+    shown = progress(subjects[:MOST_PLOTS], "plots")
+    pieces = [markup.figure(plot.draw(results, subject, True)) for subject in shown]
     if len(subjects) > MOST_PLOTS:
         pieces.append(markup.blocks(f"These are the first {MOST_PLOTS} of {len(subjects)} plots."))
     return pieces

@@ -19,11 +19,12 @@ from jaxmeta.numerics.backend import for_each
 from jaxmeta.numerics.triangular import MAX_ELIMINATED
 from jaxmeta.runtime import policy
 from jaxmeta.runtime.binding import Bound
+from jaxmeta.runtime.blas import threads_for
 from jaxmeta.runtime.compiling import refuse_if_forked, run
 from jaxmeta.runtime.host import padded, run_on_host
 from jaxmeta.runtime.rows import Columns, Index, Rows, each_row
 from jaxmeta.runtime.threads import in_parallel, pool
-from jaxmeta.runtime.waiting import waiting
+from jaxmeta.runtime.waiting import progress, waiting
 from jaxmeta.solvers.solution import Solution
 
 Kernel = Callable[..., Any]
@@ -194,11 +195,15 @@ def _in_turn(
 ) -> Any:
     """Each row as a single data set, padded to k studies."""
 
+    steps = progress(range(len(varying["y"])), "fits")
+
     def one(row: tuple[Columns, Solution | None]) -> Any:
+        next(steps)
         columns = {name: np.asarray(array, float) for name, array in row[0].items()}
         return kernel(padded(model.with_columns(**columns), k), estimator, row[1], *args)
 
-    return run_on_host(for_each, one, (varying, fits))
+    with threads_for(model.largest_block):
+        return run_on_host(for_each, one, (varying, fits))
 
 
 def _at_once(

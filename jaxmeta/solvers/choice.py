@@ -26,6 +26,7 @@ class Solver:
     probe: Callable[..., dict[str, Any]] | None = None
     has_shortcut: bool = False  # which it takes only in a batch
     takes_beta: bool = False  # a penalty that depends on the coefficients
+    takes_starts: bool = False  # values of ψ to climb from, after the constraint
     cost: int = 64  # in memory for each data set, against that of the cheapest
 
     def __repr__(self) -> str:
@@ -44,7 +45,7 @@ SOLVERS = (
         has_shortcut=True,
         cost=1,
     ),
-    Solver("profile", components.maximise, Multilevel, components.probe, cost=1),
+    Solver("profile", components.maximise, Multilevel, components.probe, takes_starts=True, cost=1),
     AUTODIFF,
     ALTERNATING,
 )

@@ -82,7 +82,7 @@ def sampling_correlation(covariance: Any, studies: Studies) -> tuple[Float[np.nd
 
 
 def _check_definite(correlation: Any, labels: np.ndarray) -> None:
-    for rows, filled, _ in layout_of(linked(correlation), None).buckets:
+    for rows, filled, *_ in layout_of(linked(correlation), None).buckets:
         both = filled[:, :, None] & filled[:, None, :]
         stack = np.where(both, entries_of(correlation, np.asarray(rows)), np.eye(rows.shape[1]))
         roots = np.diagonal(run_on_host(inverse_root, stack), axis1=1, axis2=2)

@@ -34,9 +34,9 @@ class Coordinates:
         return self._joined([psi for psi, _ in found]), [loadings for _, loadings in found]
 
     def of(self, psi: Psi) -> Psi:
-        """The inverse of `at`, in a box that holds nothing."""
+        """The inverse of `at`."""
         return self._joined(
-            [each.inverse(psi[own], self.units[own]) for each, own in self._places()]
+            [each.led_by(self.lead, psi[own], self.units[own]) for each, own in self._places()]
         )
 
     def settled(self, x: Psi) -> Psi:

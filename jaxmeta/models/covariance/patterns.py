@@ -90,6 +90,10 @@ class Pattern:
         """Coordinates that have converged to the boundary, put exactly on it."""
         return x
 
+    def led_by(self, lead: Int[Array, ""], psi: Vector, units: Vector) -> Vector:
+        """`inverse`, for any `lead`."""
+        return self.inverse(psi, units)
+
     def coordinates(self, values: Vector, units: Vector) -> Vector:
         """The coordinate that gives each variance, or each correlation, its value."""
         return xp.log1p(values / units)
@@ -199,6 +203,11 @@ class Unstructured(Pattern):
             return component, 0
         first, second = self.pairs[component - self.q]
         return int(self._places()[0, second - first]), first
+
+    def led_by(self, lead: Int[Array, ""], psi: Vector, units: Vector) -> Vector:
+        rows, columns = (np.array([(j, j) for j in range(self.q)] + self.pairs).T + lead) % self.q
+        angles = self.inverse(self.matrix(psi)[rows, columns], units)[self.q :]
+        return xp.concatenate([self.coordinates(psi, units)[: self.q], angles])
 
     def _places(self) -> Int[np.ndarray, "q q"]:
         places = np.diag(np.arange(self.q))

@@ -7,13 +7,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxmeta.analysis.any_fit import SingleFit
-from jaxmeta.analysis.curves import component_range, is_component
+from jaxmeta.analysis.curves import component_place, component_range, is_component
 from jaxmeta.analysis.curves import profile as profile_curve
 from jaxmeta.analysis.display import percent
 from jaxmeta.analysis.fit import record_of
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import OneFit
-from jaxmeta.analysis.spread import heterogeneity
+from jaxmeta.analysis.spread import component_limits
 from jaxmeta.analysis.testing import estimate_and_extent, intervals
 from jaxmeta.data.scales import Scale
 from jaxmeta.inference.estimators import ML, MPL
@@ -118,10 +118,8 @@ def _compress(ax: Axes, knee: float, end: float) -> None:
 
 def _curve(fit: OneFit, term: str, is_tau2: bool, level: float) -> _Curve:
     if is_tau2:
-        spread = heterogeneity(fit, level, "profile")
-        if spread.components is not None:
-            return _Curve(fit, *spread.components.loc[term, ["estimate", "lower", "upper"]])
-        return _Curve(fit, fit.tau2, float(spread.lower), float(spread.upper))
+        name = fit.spec.names[component_place(fit, term)]
+        return _Curve(fit, fit.components[name], *component_limits(fit, level, [name])[0])
     limits = intervals(fit, term, Choices(level))
     return _Curve(
         fit, estimate_and_extent(fit, fit.positions(term)[0])[0], limits.lower[0], limits.upper[0]

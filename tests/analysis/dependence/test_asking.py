@@ -150,9 +150,9 @@ def test_labels_may_be_a_multiindex_or_be_given_twice():
 
 
 def test_a_crossed_model_past_the_limit_is_refused():
-    groups = dict(zip("ab", np.random.default_rng(0).integers(50, size=(2, 5001)), strict=True))
-    with pytest.raises(jm.InputError, match=r"5,001 effects.*limits are 5,000"):
-        jm.fit(np.zeros(5001), np.ones(5001), random=["a", "b"], groups=groups)
+    groups = {"a": np.arange(10_004) // 2, "b": np.arange(1, 10_005) // 2}
+    with pytest.raises(jm.InputError, match=r"10,004 effects.*limits are 5,000"):
+        jm.fit(np.zeros(10_004), np.ones(10_004), random=["a", "b"], groups=groups)
 
 
 def test_what_needs_one_variance_names_what_to_use():

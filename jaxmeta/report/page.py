@@ -55,11 +55,12 @@ def write_report(
     rank_test: bool = False,
     ranef: bool = False,
     blup: bool = False,
+    component_limits: bool = True,
 ) -> Path:
     """Write the tables, the plots and a methods paragraph as one page, and return its path.
 
     Args:
-        level, statistic, alternative, draws, seed, cluster: as for `Fit.summary`.
+        level, statistic, alternative, draws, seed, cluster, component_limits: as for `Fit.summary`.
         title: the page's heading.
         compare: whether to show the methods side by side, or which ones. The default is to do so
             for up to 500 effects, and only for the terms that are plotted.
@@ -102,6 +103,7 @@ def write_report(
         rank_test=bool(rank_test),
         ranef=bool(ranef),
         blup=bool(blup),
+        component_limits=component_limits,
     )
     results = Results(fit, Choices(level, statistic, alternative, draws, seed), wanted)
     write_atomically(target, page(results, title))

@@ -6,6 +6,7 @@ from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import ESTIMATORS, Estimator
+from jaxmeta.inference.pooling import Pooling
 from jaxmeta.inference.question import Question, Test
 from jaxmeta.inference.statistics import STATISTICS
 from jaxmeta.models.model import Model
@@ -27,6 +28,8 @@ def check_estimator(estimator: Estimator, spec: Specification) -> None:
         )
     subject = f"method={estimator.name!r}" if estimator.name in ESTIMATORS else "This penalty"
     require(model, estimator.needs, subject, instead)
+    if isinstance(estimator, Pooling) and estimator.tables is None:
+        raise InputError(f"{subject} pools the counts of one data set. Use fit_table or fit.")
     estimator.cost(model)  # refuses a solver that does not apply
 
 

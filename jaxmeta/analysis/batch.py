@@ -16,13 +16,15 @@ from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import design_rows
+from jaxmeta.analysis.inputs.counts import Counts, counts_among
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices
 from jaxmeta.analysis.inputs.rows import batch_arrays, check_batch_alignment, rows_of
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.record import Analysis, Fitted, fault_in
 from jaxmeta.analysis.results import Heterogeneity
 from jaxmeta.analysis.specification import keywords
-from jaxmeta.analysis.specification.base import complete_cases
+from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.counts import CountLikelihood
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Moments
 from jaxmeta.models.penalties.signature import PenaltyFunction
@@ -83,14 +85,16 @@ class BatchFit(ManyFits):
 
     def _alone(self, row: int, labels: tuple[str, ...]) -> Fit:
         record = self._record
-        studies, positions = complete_cases(record.runner.rows.row(row), self.terms)
-        studies = replace(studies, labels=tuple(labels[i] for i in positions))
+        studies, positions = record.spec.studies_of(record.runner.rows.row(row), self.terms)
+        studies = record.spec.with_notes(
+            replace(studies, labels=tuple(labels[i] for i in positions))
+        )
         return Fit(Analysis.of(studies, record.estimator, record.spec.subset(positions)))
 
 
 def fit_batch(
-    y: ArrayLike,
-    v: ArrayLike,
+    y: ArrayLike | Counts,
+    v: ArrayLike | None = None,
     X: ArrayLike | None = None,
     method: str = "mpl",
     *,
@@ -112,6 +116,7 @@ def fit_batch(
     arrays are read a chunk at a time and not copied, so they may be memory-mapped. A DataFrame's
     labels name the rows and the studies. With method="fe" a row needs only p studies. A model
     of dependence, such as `cluster` with its K labels, holds for every row, as does `scale`.
+    `Counts` of shape (N, K) can take the place of y and v.
 
     >>> fit_batch([[-2, 0, 2], [1, 1, float("nan")]], [1, 1, 1]).tau2.round(6)
     array([3., 0.])
@@ -119,10 +124,20 @@ def fit_batch(
     estimator = options.estimator_for(method, penalty, solver)
     if isinstance(estimator, Moments) and not estimator.estimates_tau2:
         estimator = replace(estimator, least_df=0)
-    arrays, terms = batch_arrays(y, v, X, estimator.least_df)
-    check_batch_alignment(y, v, X, cluster=cluster, groups=groups, scale=scale)
     asked = Asked(cluster, rho, random, structure, covariance, correlation)  # type: ignore[arg-type]
-    columns, spec = keywords.for_batch(arrays["v"], arrays["y"].shape[1], asked, groups, scale)
+    spec: Specification
+    if counts := counts_among(y, v, 2, *asked, groups, scale):
+        (events, sizes), y = counts._columns(), counts._labelled
+        arrays, terms = batch_arrays(events, np.ones(events.shape[1]), X, estimator.least_df)
+        arrays = {"y": events, "sizes": sizes, "X": arrays["X"]}
+        columns, spec = (
+            keywords.columns_as_studies(events.shape[1]),
+            CountLikelihood(counts.measure),
+        )
+    else:
+        arrays, terms = batch_arrays(y, v, X, estimator.least_df)  # type: ignore[arg-type]
+        columns, spec = keywords.for_batch(arrays["v"], arrays["y"].shape[1], asked, groups, scale)
+    check_batch_alignment(y, v, X, cluster=cluster, groups=groups, scale=scale)
     check_estimator(estimator, spec)
     is_shared = arrays["X"].ndim == 2 and not np.isnan(arrays["X"]).any()
     spec.check_identified(arrays["X"].astype(float) if is_shared else columns.X)

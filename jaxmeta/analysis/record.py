@@ -11,12 +11,15 @@ import pandas as pd
 from jaxmeta.analysis.applicable import check_estimator, form_of
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.options import Terms
+from jaxmeta.analysis.pooling import with_tables
 from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.independent import Independent, OneVariance
 from jaxmeta.data import Scale, Studies
 from jaxmeta.data.table import number_repeats
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
 from jaxmeta.inference.estimators import Estimator
+from jaxmeta.inference.pooling import Pooling
 from jaxmeta.inference.statistics import Statistic
 from jaxmeta.models.contrast import Contrast, contrast_of
 from jaxmeta.runtime.many import Many
@@ -177,12 +180,22 @@ class Analysis(OneFit):
     studies: Studies
 
     @classmethod
-    def of(cls, studies: Studies, estimator: Estimator, spec: Specification) -> "Analysis":
+    def of(cls, studies: Studies, estimator: Estimator, spec: Specification) -> Self:
         """For another design pass the same `spec`, and for some rows its `subset`."""
+        estimator = with_tables(estimator, studies)
         check_estimator(estimator, spec)
         spec.check_identified(studies.X)
-        runner = succeeded(Single(spec.build(studies.y, studies.v, studies.X), estimator), spec)
+        runner = succeeded(Single(spec.model_of(studies), estimator), spec)
         return cls(runner, spec, studies.terms, studies.factors, studies.labels, studies)
+
+    def by(self, estimator: Estimator) -> Self:
+        if (
+            estimator is not self.estimator
+            and isinstance(estimator, Pooling)
+            and isinstance(self.spec, OneVariance)
+        ):
+            return self.of(self.studies, estimator, Independent())  # it ignores the likelihood
+        return super().by(estimator)
 
     @property
     def is_mean_only(self) -> bool:
@@ -197,7 +210,10 @@ class Analysis(OneFit):
     @property
     def study_df(self) -> int:
         """The studies, less the coefficients that only a comparison of studies can estimate."""
-        return len(self.clusters.categories) - self.spec.study_level_columns(self.studies.X)
+        absent = len(self.labels) - int(self.runner.run(lambda model, *_: model.present.sum()))
+        return (
+            len(self.clusters.categories) - absent - self.spec.study_level_columns(self.studies.X)
+        )
 
     def column(self, name: str) -> pd.Series:
         return self.studies.column(name)

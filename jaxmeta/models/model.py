@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmeta.models.penalties.signature import Penalty, Signature
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import xp
+from jaxmeta.numerics.least_squares import orthogonalise
 from jaxmeta.numerics.linalg import checked_inverse
 
 STATIC = {"static": True}
@@ -118,6 +119,10 @@ class Model(ABC):
         slope = jax.jacfwd(lambda at: self.penalize(penalty, *self.split(at)))(joined(beta, psi))
         return bias + checked_inverse(information) @ slope
 
+    def prepared(self) -> Self:
+        """With any work done that no parameter affects, so that a solver does it only once."""
+        return self
+
     def can_be_fitted(self) -> Bool[Array, ""]:
         return self.present.any()
 
@@ -125,14 +130,16 @@ class Model(ABC):
         """The covariance of β̂."""
         return self.inverse_curvature(penalty, beta, psi)[: self.p, : self.p]
 
+    def cov_from(self, curvature: Float[Array, "n n"], psi: Psi) -> Float[Array, "p p"] | None:
+        """The same from the solver's last curvature, for a model whose own is slow to compile."""
+        return None
+
     def inverse_curvature(self, penalty: Penalty, beta: Beta, psi: Psi) -> Float[Array, "n n"]:
         """That of θ̂, from the objective's observed information. A parameter at a bound has 0."""
         theta, ranges = joined(beta, psi), self.ranges(penalty, psi)
         inside = (theta > ranges.lower) & (theta < ranges.upper)
-        both = inside[:, None] & inside
         hessian = jax.jacfwd(jax.jacfwd(lambda at: self.objective(penalty, *self.split(at))))(theta)
-        curvature = xp.where(both, -hessian, xp.eye(len(theta), dtype=theta.dtype))
-        return xp.where(both, checked_inverse(curvature), 0.0)
+        return inverse_within(-hessian, inside)
 
     def heterogeneity(self, psi: Psi) -> Scalar | None:
         """The variance of a true effect, on average over the studies. None if that is ψ itself."""
@@ -180,8 +187,62 @@ class Model(ABC):
         return self.with_columns(**jax.tree.map(function, columns))
 
 
+class MetaRegression(Model):
+    """True effects that are normal around Xβ, however they are observed."""
+
+    title: ClassVar[str] = "a built-in model"
+
+    X: Float[Array, "K p"]
+
+    @abstractmethod
+    def working(self, beta: Beta | None = None, psi: Any = 0.0) -> Any:
+        """The `Normal` model that matches this one near a fit, by default the common-effect one.
+
+        Weights, residuals, Q and I² are that model's.
+        """
+
+    @abstractmethod
+    def effects(self) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+        """Each study's own estimate and its variance, which is infinite for a missing study."""
+
+    @abstractmethod
+    def is_sound(self) -> Bool[Array, ""]:
+        """Whether the data of every study are possible."""
+
+    @property
+    def p(self) -> int:
+        return self.X.shape[1]
+
+    def has_full_rank(self) -> Bool[Array, ""]:
+        return orthogonalise(self.X, self.present.astype(self.y.dtype)).spans(self.X)
+
+    def signature(self) -> Signature:
+        keywords = ("mpl", ()), ("beta", (self.p,))
+        usage = (
+            "f(psi, v, X), where psi is the vector of the components. To build on the MPL penalty, "
+            "add an argument named mpl, which gets its value: "
+            "lambda psi, v, X, mpl: mpl - psi.sum()"
+        )
+        return Signature(usage, self.psi_shape, (((), float), ((self.p,), float)), keywords)
+
+    @property
+    def component_bounds(self) -> tuple[Any, Any]:
+        return -np.inf, np.inf
+
+    def bounds(self) -> tuple[Any, Any]:
+        lower, upper = (np.broadcast_to(ends, self.d) for ends in self.component_bounds)
+        free = np.full(self.p, np.inf)
+        return np.append(-free, lower), np.append(free, upper)
+
+
 def joined(beta: Beta, psi: Psi) -> Theta:
     return xp.concatenate([beta, xp.ravel(psi)])
+
+
+def inverse_within(matrix: Float[Array, "n n"], kept: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """That of the kept rows and columns, with 0 for the others."""
+    both, identity = kept[:, None] & kept, xp.eye(len(kept), dtype=matrix.dtype)
+    return xp.where(both, checked_inverse(xp.where(both, matrix, identity)), 0.0)
 
 
 def holding(space: Space, values: Theta) -> Space:

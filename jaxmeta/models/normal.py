@@ -6,14 +6,13 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmeta.models import expectations
 from jaxmeta.models.covariance.kinds import Covariance, Regression, diagonal, regress
-from jaxmeta.models.model import Beta, Model, Psi, Ranges, Space, Theta
+from jaxmeta.models.model import Beta, MetaRegression, Psi, Ranges, Space, Theta
 from jaxmeta.models.penalties.built_in import mpl_under
-from jaxmeta.models.penalties.signature import Penalty, Signature
+from jaxmeta.models.penalties.signature import Penalty
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import xp
 from jaxmeta.numerics.least_squares import orthogonalise
@@ -35,7 +34,7 @@ def density_terms(covariance: Covariance, residuals: Float[Array, " K"]) -> tupl
 
 
 @dataclass(frozen=True, eq=False)
-class Normal(Model):
+class Normal(MetaRegression):
     """Effects, their sampling variances and a design. A study with infinite variance is absent."""
 
     columns: ClassVar[tuple[str, ...]] = ("y", "v", "X")
@@ -85,21 +84,14 @@ class Normal(Model):
         found = expectations.derivatives(of_one, gauss_hermite(moments), theta, *covariates)
         return found.information(), found.bias()
 
-    def signature(self) -> Signature:
-        keywords = ("mpl", ()), ("beta", (self.p,))
-        usage = (
-            "f(psi, v, X), where psi is the vector of the components. To build on the MPL penalty, "
-            "add an argument named mpl, which gets its value: "
-            "lambda psi, v, X, mpl: mpl - psi.sum()"
-        )
-        return Signature(usage, self.psi_shape, (((), float), ((self.p,), float)), keywords)
+    def working(self, beta: Beta | None = None, psi: Any = 0.0) -> Self:
+        return self
+
+    def effects(self) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+        return self.y, self.v
 
     def penalize(self, penalty: Penalty, beta: Beta, psi: Psi) -> Scalar:
         return penalty(psi, self.v, self.X, present=self.present, mpl=self.mpl(psi), beta=beta)
-
-    @property
-    def p(self) -> int:
-        return self.X.shape[1]
 
     @property
     def present(self) -> Bool[Array, " K"]:
@@ -122,8 +114,9 @@ class Normal(Model):
             **{name: xp.where(xp.isnan(design), 0.0, design) for name, design in designs.items()},
         )
 
-    def has_full_rank(self) -> Bool[Array, ""]:
-        return orthogonalise(self.X, self.present.astype(self.v.dtype)).spans(self.X)
+    def is_sound(self) -> Bool[Array, ""]:
+        sound = (self.v > 0) & xp.isfinite(self.y) & xp.isfinite(self.X).all(axis=1)
+        return (sound | ~self.present).all()
 
     def can_be_fitted(self) -> Bool[Array, ""]:
         return (self.v.min() > 0) & (self.df > 0) & self.has_full_rank()
@@ -161,15 +154,6 @@ class Normal(Model):
         growth = xp.full_like(errors, COEFFICIENT_GROWTH)
         ours = -infinite, infinite, starts, growth * errors, growth
         return Space._make([*_side_by_side(ours, space[:5], errors.dtype), space.coordinates])
-
-    @property
-    def component_bounds(self) -> tuple[Any, Any]:
-        return -np.inf, np.inf
-
-    def bounds(self) -> tuple[Any, Any]:
-        lower, upper = (np.broadcast_to(ends, self.d) for ends in self.component_bounds)
-        free = np.full(self.p, np.inf)
-        return np.append(-free, lower), np.append(free, upper)
 
     def with_coefficient_ranges(self, *components: Any) -> Ranges:
         """From the fields of `Ranges` for the components, each a vector or one number for all."""

@@ -11,14 +11,17 @@ import numpy as np
 from jaxmeta.analysis.any_fit import SingleFit
 from jaxmeta.analysis.fit import record_of
 from jaxmeta.analysis.inputs import options
+from jaxmeta.analysis.inputs.counts import INDEPENDENT_COUNTS
 from jaxmeta.data import check_model_size
 from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
+from jaxmeta.runtime.compiling import run
 from jaxmeta.simulation.clustered import clustered_by
 from jaxmeta.simulation.designs import DESIGNS, Design
 from jaxmeta.simulation.from_fit import design_of
 from jaxmeta.simulation.generation import USE_THE_KEY, checked_source
 from jaxmeta.simulation.grid import Grid, finite_number, typical
+from jaxmeta.simulation.kernel import Chunk, effects_of
 from jaxmeta.simulation.procedures import name_of
 
 GivenDesign = str | SingleFit | Callable[..., Any]
@@ -106,12 +109,17 @@ def _call_with(function: Callable[..., Any], names: list[str], columns: dict[str
 def _checked(design: Design, term: Any, grid: Grid) -> tuple[Design, int]:
     cells = grid.cells
     source = checked_source(design, cells[0])
+    if source.design.spec(source.k).model_type is not design.spec(source.k).model_type:
+        if design.spec(source.k).clusters is not None:
+            raise InputError(INDEPENDENT_COUNTS)
+        design = source.design
     check_model_size(max(grid.ks), source.p)
     if design.rows(min(grid.ks)) <= source.p:
         raise InputError(
             f"k={min(grid.ks)} is too few studies for the design's {source.p} coefficients."
         )
-    _, v, *_ = source.pilot(cells[0])
+    drawn = dict(zip(source.model.columns, source.pilot(cells[0]), strict=False))
+    _, v = run(effects_of, Chunk(source.model, drawn, None), light=True)
     if not (v > 0).any():
         raise InputError(
             "The design draws no positive variance. It must return (y, v), in that order."

@@ -15,9 +15,12 @@ import numpy as np
 from jax import random
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmeta.analysis.inputs.counts import Counts
 from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.counts import CountLikelihood
 from jaxmeta.analysis.specification.independent import Independent
 from jaxmeta.inference.estimators import MPL, Estimator
+from jaxmeta.models.families import Binomial, quantile
 from jaxmeta.models.model import Model
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.simulation.clustered import studies_of, three_levels
@@ -29,10 +32,17 @@ BROCKWELL_GORDON_EFFECT = 0.5
 SMD_EFFECT = -2.0
 BASELINE_VARIANCE = 0.1
 WITHIN_VARIANCE = 0.02
+MODERATE, LARGE = np.array([-1.27, 0.9]), np.array([-2.0, 1.5])
+ARM_SIZES = (30, 120, 60, 200, 45)
+RARE_LOGIT, RARE_EFFECT, RARE_BASELINE, RARE_BASELINE_SD = -4.0, 1.0, -4.5, 0.3
 
 
 def independent(k: int) -> Specification:
     return Independent()
+
+
+def of_counts(measure: str, k: int) -> Specification:
+    return CountLikelihood(measure)
 
 
 class Design(NamedTuple):
@@ -54,8 +64,7 @@ class Design(NamedTuple):
         if self.fitted is not None:
             return self.fitted
         spec = self.spec(k)
-        ones = np.ones(k if spec.clusters is None else len(spec.clusters))
-        return spec.build(ones, ones, np.ones((len(ones), p)))
+        return spec.placeholder(k if spec.clusters is None else len(spec.clusters), p)
 
     def rows(self, k: int) -> int:
         """The effects of k studies."""
@@ -100,10 +109,52 @@ def standardized_mean_difference(
     return y, correction * (2 / n + y**2 / (4 * n))
 
 
-def log_odds(
-    coefficients: Float[np.ndarray, " 2"], key: PRNGKeyArray, k: int, v2: Scalar, effect: Any = None
-) -> tuple[Vector, Vector]:
+def log_odds(*given: Any, **factors: Any) -> tuple[Vector, Vector]:
     """Log odds ratios from 2×2 tables; a table with an empty cell has ½ added to all four."""
+    cells = _tables(*given, **factors)
+    a, c, b, d = cells + 0.5 * (cells == 0).any(axis=0).astype(cells.dtype)
+    return jnp.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d
+
+
+def log_odds_counts(*given: Any, **factors: Any) -> Counts:
+    """The same tables as they are."""
+    a, c, b, d = _tables(*given, **factors)
+    return Counts("OR", events1=a, nonevents1=b, events2=c, nonevents2=d)
+
+
+def rare_proportions(key: PRNGKeyArray, k: int, tau2: Scalar, effect: Any = RARE_LOGIT) -> Counts:
+    """Events in one arm, whose logit is N(effect, τ²)."""
+    for_effect, for_events = random.split(key)
+    n = jnp.asarray(np.resize(ARM_SIZES, k), tau2.dtype)
+    logits = effect + jnp.sqrt(tau2) * _normals(for_effect, k)
+    return Counts("PLO", events=_events(for_events, n, logits), n=n)
+
+
+def rare_events(
+    key: PRNGKeyArray,
+    k: int,
+    tau2: Scalar,
+    effect: Any = RARE_EFFECT,
+    baseline: Any = RARE_BASELINE,
+) -> Counts:
+    """Two equal arms, whose logits differ by N(effect, τ²) and average N(baseline, 0.3²)."""
+    for_baseline, for_effect, for_events = random.split(key, 3)
+    n = jnp.asarray(np.resize(ARM_SIZES, k), tau2.dtype)
+    middle = baseline + RARE_BASELINE_SD * _normals(for_baseline, k)
+    half = (effect + jnp.sqrt(tau2) * _normals(for_effect, k)) / 2
+    first, second = _events(for_events, n, jnp.stack([middle + half, middle - half]))
+    return Counts("OR", events1=first, n1=n, events2=second, n2=n)
+
+
+def _events(key: PRNGKeyArray, n: Vector, logits: Float[Array, "... K"]) -> Array:
+    shares = random.uniform(key, logits.shape, jnp.float32)
+    return quantile(Binomial(jnp.broadcast_to(n, logits.shape)), logits, shares)
+
+
+def _tables(
+    coefficients: Float[np.ndarray, " 2"], key: PRNGKeyArray, k: int, v2: Scalar, effect: Any = None
+) -> Float[Array, "4 K"]:
+    """The exposed and the unexposed cases, and then the controls."""
     for_n, for_exposure, for_baseline, for_effect, for_cases = random.split(key, 5)
     baseline, usual = jnp.asarray(coefficients, jnp.float32)
     effect = usual if effect is None else jnp.asarray(effect, jnp.float32)
@@ -113,9 +164,7 @@ def log_odds(
     exposed_logit = unexposed_logit + effect + jnp.sqrt(v2) * _normals(for_effect, k)
     totals = jnp.stack([exposed, n - exposed])
     cases = _binomial(for_cases, totals, jnp.stack([exposed_logit, unexposed_logit]))
-    cells = jnp.concatenate([cases, totals - cases]).astype(v2.dtype)
-    a, c, b, d = cells + 0.5 * (cells == 0).any(axis=0).astype(v2.dtype)
-    return jnp.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d
+    return jnp.concatenate([cases, totals - cases]).astype(v2.dtype)
 
 
 def _normals(key: PRNGKeyArray, k: int) -> Vector:
@@ -149,14 +198,16 @@ def _binomial(key: PRNGKeyArray, n: Float[Array, "..."], logit: Float[Array, "..
     return jnp.where(logit > 0, n - rarer, rarer)
 
 
+_of_tables = partial(Design, spec=partial(of_counts, "OR"))
+
 # Saved simulations depend on these streams and on the order of the draws above.
 DESIGNS = {
     design.name: design
     for design in (
         Design("brockwell-gordon", brockwell_gordon, BROCKWELL_GORDON_EFFECT, 0.125, stream=1),
         Design("smd", standardized_mean_difference, SMD_EFFECT, 0.0625, stream=2),
-        Design("log-odds-moderate", partial(log_odds, np.array([-1.27, 0.9])), 0.9, 0.25, stream=3),
-        Design("log-odds-large", partial(log_odds, np.array([-2.0, 1.5])), 1.5, 0.5, stream=4),
+        Design("log-odds-moderate", partial(log_odds, MODERATE), 0.9, 0.25, stream=3),
+        Design("log-odds-large", partial(log_odds, LARGE), 1.5, 0.5, stream=4),
         Design(
             "three-level",
             three_level,
@@ -166,6 +217,12 @@ DESIGNS = {
             spec=three_levels,
             factors=("effect", "within"),
             component=0,
+        ),
+        _of_tables("log-odds-moderate-counts", partial(log_odds_counts, MODERATE), 0.9, 0.25, 3),
+        _of_tables("log-odds-large-counts", partial(log_odds_counts, LARGE), 1.5, 0.5, 4),
+        _of_tables("rare-events", rare_events, RARE_EFFECT, 2.0, 6, factors=("effect", "baseline")),
+        Design(
+            "rare-proportions", rare_proportions, RARE_LOGIT, 1.0, 7, spec=partial(of_counts, "PLO")
         ),
     )
 }

@@ -38,7 +38,11 @@ def design_of(fit: OneFit, term: str | int | None, grid: Grid) -> Design:
     estimates = run_on_host(joined, fit.solution.beta, fit.solution.psi)
     is_set = tested >= model.p or any(places.get(name) == tested for name in grid.factors)
     truth = partial(_true_value, model, estimates, places, tested)
-    variances = model.v if is_analysis else len(model.y) * fit.se.fillna(1.0).iloc[tested] ** 2
+    variances = (
+        fit.studies.v
+        if isinstance(fit, Analysis)
+        else len(model.y) * fit.se.fillna(1.0).iloc[tested] ** 2
+    )
     return Design(
         "fit",
         partial(_draw, model, estimates, places),

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +11,11 @@ import numpy as np
 from jax import random
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from jaxmeta.analysis.inputs.counts import Counts
 from jaxmeta.errors import InputError
 from jaxmeta.runtime import policy
 from jaxmeta.runtime.compiling import launch, settings
-from jaxmeta.simulation.designs import Design
+from jaxmeta.simulation.designs import Design, of_counts
 from jaxmeta.simulation.grid import Cell
 from jaxmeta.tracing.programs import Frozen, frozen
 
@@ -57,7 +59,12 @@ class Source:
             drawn = design.draw(key, k, values[0], **dict(zip(factors, values[1:], strict=True)))
             if design.fitted is not None:
                 return (drawn[0].astype(dtype),)
-            arrays = _as_columns(drawn, k, self.rows, dtype)
+            first, *rest = drawn if isinstance(drawn, tuple | list) and drawn else (drawn,)
+            is_counts = isinstance(first, Counts)
+            if is_counts:
+                drawn = *first._columns(), *rest
+                self.design = design._replace(spec=partial(of_counts, first.measure))
+            arrays = _as_columns(drawn, k, self.rows, dtype, is_counts)
             self.p = arrays[2].shape[1] if len(arrays) > 2 else 1
             return arrays
 
@@ -71,7 +78,7 @@ class Source:
                 f"f({', '.join(['key, k, heterogeneity', *factors])}), with jax.numpy and "
                 "jax.random in place of NumPy, and jnp.where in place of if."
             ) from error
-        self.model = design.model(k, self.p)
+        self.model = self.design.model(k, self.p)
 
     def chunk(self, seed: int, cell: Cell, indices: UInt32[np.ndarray, " n"]) -> Drawn:
         """These replicates, on the device."""
@@ -102,11 +109,15 @@ def with_shared(design: Design, drawn: tuple[np.ndarray, ...]) -> list[np.ndarra
     return [*drawn, *(np.broadcast_to(array, (len(drawn[0]), *array.shape)) for array in shared)]
 
 
-def _as_columns(drawn: Any, k: int, rows: int, dtype: Any) -> Drawn:
+def _as_columns(drawn: Any, k: int, rows: int, dtype: Any, is_counts: bool) -> Drawn:
     if not isinstance(drawn, tuple | list) or len(drawn) not in (2, 3):
-        raise InputError("A design must return (y, v) or (y, v, X).")
+        raise InputError(
+            "A design must return (y, v) or (y, v, X), or Counts in the place of y and v."
+        )
     y, v, *X = arrays = tuple(jnp.asarray(array, dtype) for array in drawn)
-    if {y.shape, v.shape} != {(rows,)} or any(x.ndim != 2 or len(x) != rows for x in X):
+    if {y.shape, v.shape[: v.ndim - is_counts]} != {(rows,)} or any(
+        x.ndim != 2 or len(x) != rows for x in X
+    ):
         raise InputError(
             f"For k={k} a design must return y and v of shape ({rows},), and any X of shape "
             f"({rows}, p), not {', '.join(str(array.shape) for array in arrays)}. For several "

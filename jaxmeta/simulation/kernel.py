@@ -20,8 +20,7 @@ from jaxmeta.inference.estimators import Estimator, Likelihood
 from jaxmeta.inference.inversion import invert
 from jaxmeta.inference.question import Hypothesis, Question, Randomness, Test
 from jaxmeta.models.contrast import Contrast
-from jaxmeta.models.model import STATIC, Model
-from jaxmeta.models.normal import Normal
+from jaxmeta.models.model import STATIC, MetaRegression, Model
 from jaxmeta.runtime.rows import Columns, each_row
 from jaxmeta.simulation import tau2
 from jaxmeta.simulation.generation import OWN_DRAWS, SHARED_DRAWS, Origin, key_for
@@ -87,6 +86,12 @@ class Findings(NamedTuple):
     lower: Any
     upper: Any
     tau2_covered: Any
+
+
+def effects_of(chunk: Chunk) -> tuple[Float[Array, "n K"], Float[Array, "n K"]]:
+    """y and v, for a method that takes the effects as normal and independent."""
+    model: Any = chunk.model
+    return jax.vmap(lambda row: model.with_columns(**row).effects())(chunk.drawn)
 
 
 def fit(chunk: Chunk, estimator: Estimator) -> Solution:
@@ -171,9 +176,8 @@ def _faults(model: Model, fit: Solution, takes_absent: Any) -> list[Bool[Array, 
     """The first five of CAUSES."""
     failed, present = ~fit.converged, model.present
     unsound = collinear = jnp.asarray(False)
-    if isinstance(model, Normal):
-        sound = (model.v > 0) & jnp.isfinite(model.y) & jnp.isfinite(model.X).all(axis=1)
-        unsound, collinear = (present & ~sound).any(), ~model.has_full_rank()
+    if isinstance(model, MetaRegression):
+        unsound, collinear = ~model.is_sound(), ~model.has_full_rank()
     return [
         failed & unsound,
         failed & (present.sum() <= model.p),

@@ -13,18 +13,19 @@ from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import ESTIMATORS, MPL, Estimator
 from jaxmeta.inference.methods import METHODS
 from jaxmeta.inference.statistics import STATISTICS
-from jaxmeta.models.model import Model
+from jaxmeta.models.model import MetaRegression, Model
 from jaxmeta.models.normal import Normal
 from jaxmeta.models.penalties.signature import PenaltyFunction
 from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.runtime.host import run_on_host
 from jaxmeta.simulation.designs import Design
 from jaxmeta.simulation.own_method import OWN_TEST, OwnMethod, is_own_method
 
 Method = str | PenaltyFunction | tuple[str | PenaltyFunction, str]
 Methods = str | PenaltyFunction | Sequence[Method] | Mapping[str, Method]
 
-# Before a method's name, this fits the effects as independent with one variance.
-INDEPENDENT = "independent "
+# Before a method's name, either word fits the effects as normal and independent, with one variance.
+PREFIXES = ("independent ", "normal ")
 
 
 class Procedure(NamedTuple):
@@ -42,7 +43,8 @@ class Procedure(NamedTuple):
     def model_for(self, model: Any) -> Model:
         """What it fits, given the design's model."""
         if self.as_independent:
-            return RandomEffects(model.y, model.v, model.X, model.clusters)
+            y, v = run_on_host(model.effects)
+            return RandomEffects(y, v, model.X, getattr(model, "clusters", None))
         return model
 
 
@@ -95,14 +97,15 @@ def _is_pair(method: Any) -> bool:
 
 
 def _ignores_clusters(method: Any) -> bool:
-    return isinstance(method, str) and method.startswith(INDEPENDENT)
+    return isinstance(method, str) and method.startswith(PREFIXES)
 
 
 def _parse(method: Any, spec: Specification) -> tuple[str, Any, str]:
     """Its label, its estimator's name or its penalty, and its statistic."""
     if _ignores_clusters(method):
-        label, fit, statistic = _parse(method.removeprefix(INDEPENDENT), Independent())
-        return INDEPENDENT + label, fit, statistic
+        prefix, _, rest = method.partition(" ")
+        label, fit, statistic = _parse(rest, Independent())
+        return f"{prefix} {label}", fit, statistic
     if isinstance(method, str) and "+" in method:
         method = tuple(part.strip() for part in method.split("+", 1))
     if _is_pair(method):
@@ -129,14 +132,18 @@ def _check_against(
         raise InputError(f"The statistic {name!r} needs clusters, and this design has none.")
     tests_component = design.term >= design.model(k).p and design.fitted is not None
     if as_independent:
-        require(model, Normal, subject, f"Drop {INDEPENDENT!r} from its name.")
+        require(model, MetaRegression, subject, "Drop the first word of its name.")
+        check_estimator(method.estimator, Independent())
         if tests_component:
             raise InputError(f"{subject} has no scale coefficient to test.")
         return
     usable = [other for other, each in STATISTICS.items() if each.form_for(model)]
     instead = f"For this design there are {listed(usable, show=str)}."
-    if issubclass(model, Normal):
-        instead += f" To fit one variance alone, write {INDEPENDENT!r} before a method's name."
+    if issubclass(model, MetaRegression):
+        prefix = PREFIXES[not issubclass(model, Normal)]
+        instead += (
+            f" For the usual model with one variance, write {prefix!r} before a method's name."
+        )
     require(model, method.estimator.needs, subject, instead)
     require(
         model, Model if statistic.form_for(model) else next(iter(statistic.forms)), subject, instead

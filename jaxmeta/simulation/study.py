@@ -67,9 +67,9 @@ def simulate(
     """Run a simulation study. The table has a row for each cell and method.
 
     Args:
-        design: "brockwell-gordon", "smd", "log-odds-moderate", "log-odds-large" or
-            "three-level"; a `Fit` or a `ModelFit` to draw from; or a JAX function
-            `f(key, k, heterogeneity)` that returns (y, v) or (y, v, X).
+        design: a name, such as "brockwell-gordon", "three-level" or "rare-events"; a `Fit` or a
+            `ModelFit` to draw from; or a JAX function `f(key, k, heterogeneity)` that returns
+            (y, v) or (y, v, X), or `Counts` in the place of y and v.
         cluster, rho: for such a function with several effects from a study: a function of k that
             labels each effect with its study, and the correlation of their sampling errors.
         k, heterogeneity: the numbers of studies and the between-study variances, fully crossed.

@@ -26,8 +26,8 @@ def vetted(procedures: Mapping[str, Procedure], design: Design, grid: Grid) -> d
     takes_absent = {}
     for fit, method in own.items():
         examine_penalty(method, sources[grid.ks[0]], grid.cells[0], failed=False)
-        # Only a user's design can drop a study.
-        takes_absent[fit] = design.fitted is None and all(
+        # A fit's replicates drop no study.
+        takes_absent[fit] = design.fitted is not None or all(
             _ignores_absent(method, source) for source in sources.values()
         )
         for cell in [] if takes_absent[fit] else grid.cells:

@@ -89,9 +89,11 @@ class Worker:
         )
         found: dict[str, Findings] = {}
         for estimator, empty, statistic_sets in groups:
-            chunk = empty._replace(
-                drawn=empty.drawn | dict(zip(empty.model.columns, drawn, strict=False))
-            )
+            columns = dict(zip(source.model.columns, drawn, strict=False))
+            if empty.model.columns[:2] != source.model.columns[:2]:
+                y, v = self._launch(kernel.effects_of, Chunk(source.model, columns, None))
+                columns = dict(zip(empty.model.columns, (y, v, *drawn[2:]), strict=False))
+            chunk = empty._replace(drawn=empty.drawn | columns)
             fits, restricted = None, []
             if estimator.has_likelihood:
                 fits = self._launch(kernel.fit, chunk, estimator)

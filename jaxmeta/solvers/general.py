@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmeta.models.model import Beta, Model, Psi, Space, Theta, holding, joined
+from jaxmeta.models.model import Beta, MetaRegression, Model, Psi, Space, Theta, holding, joined
 from jaxmeta.models.penalties.built_in import BuiltIn
 from jaxmeta.models.penalties.signature import Penalty
 from jaxmeta.numerics.arrays import Scalar
@@ -50,9 +50,11 @@ class _Declared(NamedTuple):
             return model.objective(self.penalty, beta, psi)
 
         inside = off_boundary(x, self.space)
-        # A penalty may jump at 0, so a coordinate that is held there has its exact value.
-        exact = value(xp.where(self.space.upper == 0, x, inside))
-        return expanded(value, inside)._replace(value=exact)
+        local = expanded(value, inside)
+        if isinstance(self.model, MetaRegression) and not self.penalty.is_own:
+            return local
+        # A user's function may jump at 0, so a coordinate that is held there has its exact value.
+        return local._replace(value=value(xp.where(self.space.upper == 0, x, inside)))
 
     def step(self, x: Theta, local: Local, radius: Scalar, steps: Int[Array, ""]) -> Step:
         """Only the coefficients move in a climb's first step, and where one has no maximum near."""
@@ -145,6 +147,8 @@ def maximise(model: Model, penalty: Penalty, constraint: Constraint = None) -> S
 def _maximise(
     model: Model, penalty: Penalty, restriction: Restriction
 ) -> tuple[Solution, Bool[Array, ""]]:
+    model = model.prepared()
     maxima = search(model, penalty, restriction)
     beta, psi = jax.vmap(model.split)(maxima.padded())
-    return solution_at(model, penalty, beta[0], psi), maxima.is_limit[0]
+    cov = model.cov_from(maxima.curvature, psi[0])
+    return solution_at(model, penalty, beta[0], psi, cov), maxima.is_limit[0]

@@ -44,7 +44,9 @@ def batch_arrays(
 
 
 def rows_of(spec: Specification, arrays: dict[str, np.ndarray]) -> Rows:
-    varying = {name: array for name, array in arrays.items() if array.ndim == 2 + (name == "X")}
+    varying = {
+        name: array for name, array in arrays.items() if array.ndim == 3 - (name in ("y", "v"))
+    }
     first = (
         (array[0] if name in varying else array).astype(float) for name, array in arrays.items()
     )

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -27,6 +28,11 @@ class Specification(ABC):
     model_type: ClassVar[type[Model]]
     # Whether a summary has a table of components with profile limits, or one τ² with its own.
     lists_components: ClassVar[bool] = True
+    # For one τ²: the interval that a summary shows.
+    tau2_interval: ClassVar[str] = "Q-profile"
+    # What `study_limits` gives, and where the default penalty is from if not from the paper.
+    study_interval: ClassVar[str] = "interval"
+    penalty_source: ClassVar[str | None] = None
     # What one row of the data is called.
     nouns: ClassVar[tuple[str, str]] = ("study", "studies")
 
@@ -36,7 +42,22 @@ class Specification(ABC):
 
     @abstractmethod
     def build(self, y: Any, v: Any, X: Any) -> Any:
-        """The model of these data."""
+        """The model with these columns."""
+
+    def model_of(self, studies: Studies) -> Any:
+        return self.build(studies.y, studies.v, studies.X)
+
+    def placeholder(self, k: int, p: int) -> Any:
+        """The model of k rows, with ones for its data."""
+        return self.build(np.ones(k), np.ones(k), np.ones((k, p)))
+
+    def studies_of(self, model: Any, terms: tuple[str, ...]) -> tuple[Studies, Places]:
+        """Those of the model's studies that have no NaN, and their positions."""
+        return complete_cases(model, terms)
+
+    def with_notes(self, studies: Studies) -> Studies:
+        """With the notes on the data that suit this model."""
+        return studies
 
     @property
     @abstractmethod
@@ -62,6 +83,11 @@ class Specification(ABC):
     def description(self) -> str | None:
         """What follows "The model has", if the kind does not say it all."""
         return None
+
+    @property
+    def assumption(self) -> str:
+        """What follows "taking", in a methods paragraph."""
+        return "each study's estimate as normal with a known sampling variance"
 
     def counts(self, k: int) -> str:
         """Such as "13 studies", for k rows."""
@@ -113,7 +139,7 @@ class Specification(ABC):
 
     def fault_in(self, model: Any, terms: tuple[str, ...], least_df: int = 1) -> str | None:
         """What is wrong with one data set of a batch, in which NaN marks a missing study."""
-        studies, positions = complete_cases(model, terms)
+        studies, positions = self.studies_of(model, terms)
         try:
             check_fittable(studies, positions, least_df)
             self.check_subset(positions, studies.X)
@@ -138,6 +164,11 @@ class Specification(ABC):
         )
 
     # Its results.
+
+    def study_limits(self, studies: Studies, alpha: float) -> Float[np.ndarray, "2 K"]:
+        """Each study's own confidence limits."""
+        reach = -NormalDist().inv_cdf(alpha / 2) * np.sqrt(studies.v)
+        return np.stack([studies.y - reach, studies.y + reach])
 
     def component_columns(
         self, values: Float[np.ndarray, "*N d"], typical_variance: Float[np.ndarray, "*N"]

@@ -200,6 +200,11 @@ def find_measure(name: str, from_medians: bool = False) -> Measure:
     raise InputError(f"{option('measure')} is {name!r}. Choose from {choices}.")
 
 
+def code_of(scale: Scale) -> str | None:
+    """The measure whose effects are on this scale."""
+    return next((code for code, measure in MEASURES.items() if measure.scale == scale), None)
+
+
 def _with_medians(measure: Measure) -> Measure:
     roles = measure.kind.roles
     means = [role for role in roles.order if role.startswith("mean")]

@@ -11,7 +11,7 @@ from jaxmeta.models.model import STATIC, Model
 from jaxmeta.models.penalties.built_in import NO_PENALTY, BuiltIn
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.numerics.backend import xp
-from jaxmeta.solvers.solution import PEAKS, Solution
+from jaxmeta.solvers.solution import PEAKS, Solution, solution_at
 
 Vector = Float[Array, " K"]
 # Sums a value of each study within each group of studies.
@@ -103,8 +103,8 @@ class Pooling:
 
     def __call__(self, model: Any) -> Solution:
         (estimates, variances, _), to_beta = self._pooled(model), self.tables.to_beta
-        zero, cov = xp.zeros((), estimates.dtype), to_beta * variances @ to_beta.T
-        found = Solution(to_beta @ estimates, zero, cov, xp.nan * zero, zero == 0, xp.zeros(PEAKS))
+        beta, cov = to_beta @ estimates, to_beta * variances @ to_beta.T
+        found = solution_at(model, NO_PENALTY, beta, xp.zeros(PEAKS), cov)
         return found.unless(~(xp.isfinite(estimates + variances) & (variances > 0)).all())
 
     def reweighted(self, model: RandomEffects) -> RandomEffects:

@@ -68,6 +68,7 @@ class CountModel(MetaRegression):
 
     columns: ClassVar[tuple[str, ...]] = ("y", "sizes", "X")
     title: ClassVar[str] = "a likelihood for counts"
+    loglik_error: ClassVar[float] = 1e-3
 
     y: Vector
     sizes: Float[Array, "K m"]  # all 0 for a missing study

@@ -58,6 +58,8 @@ class Model(ABC):
     has_free_components: ClassVar[bool] = False
     # Whether a supremum that θ only approaches counts as a fit.
     allows_limits: ClassVar[bool] = False
+    # For a likelihood that is approximated: a step that promises less is judged by slopes alone.
+    loglik_error: ClassVar[float] = 0.0
 
     y: Float[Array, "K ..."]
 

@@ -112,7 +112,7 @@ def search(model: Model, penalty: Penalty, restriction: Restriction) -> Maxima:
         is_allowed = ~((of_coefficients < space.lower) | (of_coefficients > space.upper)).any()
         objective = _Declared(model, penalty, holding(space, of_coefficients), basis)
         starts = xp.where(model.can_be_fitted() & is_allowed, objective.space.starts, xp.nan)
-        maxima = highest_maxima(objective, starts)
+        maxima = highest_maxima(objective, starts, model.loglik_error)
 
         def as_theta(x: Theta) -> Theta:
             return joined(*objective.parameters(x)[1:])

@@ -81,8 +81,9 @@ class Brute:
         )
 
     def loglik(self, mean, tau2):
-        if tau2 < 1e-3:
-            return sum(self.log_mass(study, mean) for study in self.studies)
+        if tau2 < 1e-3:  # too narrow for the grid
+            nodes = mean + tau2**0.5 * np.array([-1, 1])
+            return sum(np.log(np.exp(self.log_mass(each, nodes)).mean()) for each in self.studies)
         return np.log(self.masses @ stats.norm.pdf(GRID, mean, tau2**0.5) * 0.01).sum()
 
     def logdet(self, mean, tau2):
@@ -142,8 +143,7 @@ def test_proportions_at_large_and_zero_heterogeneity(events, tau2):
     fit, brute = jm.fit(jm.Counts("PLO", events=events, n=n)), Brute.of_proportions(events, n)
     assert tau2[0] <= fit.tau2 <= tau2[1]
     brute.check(fit)
-    # At a null value so far away, τ² is over 30.
-    assert fit.test(0, 2).statistic == pytest.approx(2 * (fit.objective - brute.profile(2)), 1e-5)
+    assert fit.test(0, 0).statistic == pytest.approx(2 * (fit.objective - brute.profile(0)), 1e-5)
 
 
 def test_no_events_at_all_gives_firths_estimate_and_holds_tau2():
@@ -154,10 +154,19 @@ def test_no_events_at_all_gives_firths_estimate_and_holds_tau2():
     assert (fit.tau2, summary.heterogeneity.upper) == (0, np.inf)
     assert np.isfinite(fit.confint()).all(axis=None)
     assert any("held at 0" in note for note in summary.notes)
+    assert jm.plots.profile(fit).get_legend().get_texts()[0].get_text().startswith("ℓ*")
     with pytest.raises(jm.InputError, match="estimate is infinite"):
         jm.fit(counts, method="ml")
     with pytest.raises(jm.InputError, match="No study is left"):
         of_counts(TRIALS.assign(events1=0, events2=0))
+
+
+def test_a_maximum_where_the_quadrature_is_least_accurate_is_found():
+    n, first = np.resize([30, 120, 60, 200, 45], 10), [0, 4, 2, 8, 4, 0, 0, 1, 7, 0]
+    table = pd.DataFrame({"events1": first, "n1": n, "events2": [0, 0, 0, 3, 0, 0, 3, 0, 2, 2]})
+    fit = of_counts(table := table.assign(n2=n))
+    assert fit.tau2 > 25
+    assert fit.objective == pytest.approx(Brute.of_tables(table).profile(*fit.beta), abs=1e-4)
 
 
 def test_huge_trials_agree_with_the_normal_model():

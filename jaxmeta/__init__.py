@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxmeta.analysis.batch import BatchFit, fit_batch
     from jaxmeta.analysis.fit import Fit
     from jaxmeta.analysis.fitting import fit, fit_table
+    from jaxmeta.analysis.inputs.counts import Counts
     from jaxmeta.analysis.model_fit import ModelBatchFit, ModelFit, fit_model, fit_model_batch
     from jaxmeta.data import effect_sizes, example
     from jaxmeta.gradients import check_gradients
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AnalysisWarning",
     "BatchFit",
+    "Counts",
     "Fit",
     "InputError",
     "ModelBatchFit",
@@ -49,6 +51,7 @@ __all__ = [
 _MODULES = {"core": "core", "plots": "report.plots"}
 _HOMES = {
     "BatchFit": "analysis.batch",
+    "Counts": "analysis.inputs.counts",
     "Fit": "analysis.fit",
     "ModelBatchFit": "analysis.model_fit",
     "ModelFit": "analysis.model_fit",

@@ -22,6 +22,11 @@ def breaks(released, now):
         takes = WIDER.get(released["takes"], [released["takes"]])
         return now["takes"] not in takes or now["default"] != released["default"]
     by_position = [entry for entry in released if "KEYWORD_ONLY" not in entry]
+    # An argument that was required may gain a default.
+    required = {
+        entry.rpartition(" ")[0]: entry for entry in released if entry.endswith(" required")
+    }
+    now = [required.get(entry.rpartition(" ")[0], entry) for entry in now]
     added = set(now) - set(released)
     return (
         now[: len(by_position)] != by_position

@@ -47,6 +47,7 @@ SMALL = {
     },
     "6-dependent-effects": {"RHOS": [], "METHODS": ["independent dl"], "REPLICATES": 64},
     "7-own-model": {"REPLICATES": 4, "NULL_DRAWS": 39},
+    "8-rare-events": {"REPLICATES": 3, "INTERVALS": 2},
 }
 
 each_notebook = pytest.mark.parametrize("name", sorted(p.stem for p in FOLDER.glob("*.ipynb")))

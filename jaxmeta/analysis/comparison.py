@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.options import Choices, Terms
+from jaxmeta.analysis.pooling import pooling_methods
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.summary import coefficient_table
 from jaxmeta.errors import InputError
@@ -28,6 +29,8 @@ def compare(
     if methods is None:
         own = next((n for n, m in METHODS.items() if m.estimator == fit.estimator.name), OWN_METHOD)
         usual = fit.spec.compared_methods
+        if not fit.spec.lists_components:
+            usual = (*usual, *pooling_methods(fit.studies))
         methods = [own, *usual] if own not in usual else usual
     known = [*METHODS, *([] if fit.estimator.name in ESTIMATORS else [OWN_METHOD])]
     tables = {}

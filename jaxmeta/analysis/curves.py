@@ -20,6 +20,7 @@ from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
 from jaxmeta.inference.statistics import STATISTICS
 from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.runtime.host import run_on_host
 
 POINTS = 128
 SPAN_LEVEL = 0.995
@@ -91,7 +92,7 @@ def _component_profile(
         if most == np.inf:
             wide, usual = (_upper_limit(fit, place, level) for level in (SPAN_LEVEL, 0.95))
             end = min(wide, MAX_SPAN * usual)
-        end = end if np.isfinite(end) else 100 * fit.model.v.max()
+        end = end if np.isfinite(end) else 100 * run_on_host(fit.model.effects)[1].max()
         values = _through(np.nan_to_num(fit.components.iloc[place]), least, end)
     points = _points(values)
     if (points < least).any() or (points > most).any():

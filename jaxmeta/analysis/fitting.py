@@ -11,20 +11,24 @@ from jaxmeta.analysis.diagnostics import vetted
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import check_alignment
+from jaxmeta.analysis.inputs.counts import Counts
 from jaxmeta.analysis.messages import warn
+from jaxmeta.analysis.pooling import with_count_notes
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.specification import keywords
 from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.independent import Independent
 from jaxmeta.data import Studies
 from jaxmeta.data.notes import Topic
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Estimator
+from jaxmeta.inference.pooling import Pooling
 from jaxmeta.models.penalties.signature import PenaltyFunction
 
 
 def fit(
-    y: ArrayLike,
-    v: ArrayLike,
+    y: ArrayLike | Counts,
+    v: ArrayLike | None = None,
     X: ArrayLike | None = None,
     method: str = "mpl",
     *,
@@ -42,9 +46,10 @@ def fit(
     """Fit yᵢ ~ N(xᵢᵀβ, vᵢ + τ²).
 
     Args:
-        y, v: each study's effect and its sampling variance.
+        y, v: each study's effect and its sampling variance. Or y is `Counts`, with no v.
         X: the whole design matrix, intercept included. None is an intercept alone.
-        method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm" or "fe".
+        method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm" or "fe";
+            for counts also "mh" (Mantel–Haenszel) or "peto".
         penalty: in place of `method`, a JAX function `f(tau2, v, X)` or `f(tau2, v, X, beta)` to
             add to the log-likelihood.
         solver: "profile", "autodiff" or "alternating". The default is the model's fastest.
@@ -59,7 +64,9 @@ def fit(
     estimator = options.estimator_for(method, penalty, solver)
     check_alignment(y=y, v=v, cluster=cluster, groups=groups, scale=scale)
     asked = Asked(cluster, rho, random, structure, covariance, correlation)  # type: ignore[arg-type]
-    return _fitted(*keywords.from_arrays(y, v, X, asked, groups, scale), estimator)
+    studies, spec = keywords.from_arrays(y, v, X, asked, groups, scale)
+    is_pooled = isinstance(y, Counts) and isinstance(estimator, Pooling)
+    return _fitted(studies, Independent() if is_pooled else spec, estimator)
 
 
 def fit_table(
@@ -94,6 +101,7 @@ def fit_table(
     covariance: Any = None,
     correlation: Mapping[str, pd.DataFrame] | None = None,
     scale: str | Sequence[str] | None = None,
+    likelihood: str = "normal",
 ) -> Fit:
     """Fit a table with a row for each study: a DataFrame or a file.
 
@@ -106,6 +114,7 @@ def fit_table(
         logged: they are logarithms of ratios already, to be shown transformed back.
         measure, columns: compute the effects from raw summaries, under metafor's names for them,
             such as OR, SMD, ZCOR or PLO. docs/effect-measures.md lists them all.
+        likelihood: "counts" models the events themselves, for OR, IRR, PLO or IRLN.
         from_medians: estimate missing means and SDs from medians with quartiles or ranges.
         moderators: the right side of a formula, or column names.
         scale: the moderators of log τ², written in the same way: a location-scale model.
@@ -135,6 +144,7 @@ def fit_table(
     studies, spec = keywords.from_table(
         source,
         asked,
+        likelihood,
         effect=effect,
         variance=variance,
         se=se,
@@ -160,6 +170,8 @@ def fit_table(
 
 
 def _fitted(studies: Studies, spec: Specification, estimator: Estimator) -> Fit:
+    if isinstance(spec, Independent):
+        studies = with_count_notes(studies, estimator)
     analysis = Analysis.of(studies, estimator, spec)
     for note in studies.notes:
         if note.topic == Topic.DEPENDENCE:

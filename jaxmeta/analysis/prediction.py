@@ -100,7 +100,7 @@ def _degrees_of_freedom(fit: Fitted) -> np.ndarray:
 
 
 def _studies(model: Normal, _: Any, __: Any, clusters: Groups | None) -> Any:
-    present = model.present.astype(model.v.dtype)
+    present = model.present.astype(model.y.dtype)
     return (present if clusters is None else clusters.totals(present) > 0).sum()
 
 

@@ -20,7 +20,8 @@ from jaxmeta.inference.heterogeneity import Spread
 def heterogeneity(fit: Fitted, level: float | None, interval: str = "q-profile") -> Heterogeneity:
     """With no level there are no limits."""
     interval = options.choice("interval", interval, ("q-profile", "profile"))
-    if level is not None and interval == "q-profile" and not fit.spec.lists_components:
+    has_q_profile = not fit.spec.lists_components and fit.spec.tau2_interval == "Q-profile"
+    if level is not None and interval == "q-profile" and has_q_profile:
         return _measures(
             fit, fit.runner.run(kernels.q_profile, np.float64(options.alpha_for(level)))
         )

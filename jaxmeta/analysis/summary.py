@@ -120,7 +120,7 @@ def summary_blocks(summary: Summary) -> list[Block]:
     spec = summary._spec
     model = spec.kind.capitalize() if estimator.estimates_tau2 else "Fixed-effect"
     kind = "meta-analysis" if list(table.index) == ["Intercept"] else "meta-regression"
-    by = f", by {estimator.title}" if estimator.estimates_tau2 else ""
+    by = f", by {estimator.title}" if estimator.name != "fe" else ""
     sided = "" if summary.alternative == "two-sided" else " The p-values are one-sided."
     title = STATISTICS[summary.statistic].title_after(estimator)
     heading = f"{model} {kind} of {spec.counts(summary.k)}{by}."
@@ -142,7 +142,7 @@ def summary_blocks(summary: Summary) -> list[Block]:
         if display.basis_of(summary.statistic, estimator).name != estimator.name:
             basis = display.fit_name(display.basis_of(test.name, estimator))
             blocks.append(f"The tests of whole factors rest on the {basis}.")
-    blocks += _spread_blocks(spread, level, estimator)
+    blocks += _spread_blocks(spread, level, estimator, spec.tau2_interval)
     if (together := summary.moderators_test) is not None:
         tested = "coefficients" if together.df == len(table) else "moderators"
         explained = "" if spread.r2 is None else f"\nR² = {spread.r2:.1f}% of τ² is explained."
@@ -154,7 +154,9 @@ def summary_blocks(summary: Summary) -> list[Block]:
     return [*blocks, *summary.notes]
 
 
-def _spread_blocks(spread: Heterogeneity, level: float, estimator: Estimator) -> list[Block]:
+def _spread_blocks(
+    spread: Heterogeneity, level: float, estimator: Estimator, interval: str
+) -> list[Block]:
     measures = (
         f"I² = {spread.i2:.1f}%, H² = {spread.h2:.2f}, Q = {spread.q:.2f} on {spread.df:,.0f} df, "
         f"{p_clause(spread.pvalue)}"
@@ -163,7 +165,9 @@ def _spread_blocks(spread: Heterogeneity, level: float, estimator: Estimator) ->
     if spread.components is not None:
         table = display.estimates(spread.components, "component (profile limits)", level, omit=())
         return [table, f"In total τ² = {tau2}, τ = {tau}\n{measures}"]
-    limits = f"{percent(level)} Q-profile interval {number(spread.lower)} to {number(spread.upper)}"
+    limits = (
+        f"{percent(level)} {interval} interval {number(spread.lower)} to {number(spread.upper)}"
+    )
     if not estimator.estimates_tau2:
         return [f"τ² is assumed to be 0. The data give it a {limits}.\n{measures}"]
     return [f"τ² = {tau2} ({limits}), τ = {tau}\n{measures}"]

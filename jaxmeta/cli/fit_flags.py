@@ -6,7 +6,7 @@ from typing import Any
 from jaxmeta.cli.model_flags import add_model_flags
 from jaxmeta.cli.table_flags import add_table_flags
 
-ESTIMATORS = "mpl (or reml), ml, median, boundary-avoiding, dl, pm, fe"
+ESTIMATORS = "mpl (or reml), ml, median, boundary-avoiding, dl, pm, fe, mh, peto"
 STATISTICS = (
     "plr, lr, wald, knapp-hartung, bartlett, skovgaard, double-resampling, calibrated, exact, "
     "robust"

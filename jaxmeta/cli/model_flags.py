@@ -6,6 +6,7 @@ from typing import Any
 from jaxmeta.cli.table_flags import unwrapped
 
 MODEL_OPTIONS: dict[str, dict[str, Any]] = {
+    "likelihood": {"help": "normal, or counts: for rare events, with OR, IRR, PLO or IRLN"},
     "cluster": {"metavar": "COLUMN", "help": "each effect's study: a three-level model"},
     "rho": {"type": float, "help": "the correlation of sampling errors within a study"},
     "random": {

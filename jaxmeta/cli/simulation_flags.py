@@ -12,7 +12,10 @@ METHODS = (
     "robust, median-plr, boundary-avoiding-plr, reml, dl, pm, fe"
 )
 OWN_METHODS = "a FILE.py:NAME penalty or method; or ESTIMATOR+STATISTIC, as pm+knapp-hartung"
-DESIGNS = "brockwell-gordon, smd, log-odds-moderate, log-odds-large, three-level"
+DESIGNS = (
+    "brockwell-gordon, smd, log-odds-moderate, log-odds-large, three-level, "
+    "log-odds-moderate-counts, log-odds-large-counts, rare-events, rare-proportions"
+)
 
 
 def _numbers(text: str) -> float | list[float]:

@@ -10,6 +10,7 @@ from jaxmeta.analysis.applicable import check_estimator
 from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.fit import record_of
 from jaxmeta.analysis.inputs import options, own_model
+from jaxmeta.analysis.inputs.counts import Counts
 from jaxmeta.analysis.specification import keywords
 from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.data import Studies
@@ -35,7 +36,7 @@ def of_studies(studies: Studies, spec: Specification, penalty: Any, solver: Any)
     estimator: Any = options.estimator_for("mpl", penalty, solver)
     check_estimator(estimator, spec)
     spec.check_identified(studies.X)
-    return Subject(spec.build(studies.y, studies.v, studies.X), spec, studies.terms, estimator)
+    return Subject(spec.model_of(studies), spec, studies.terms, estimator)
 
 
 def subject_of(data: list[Any], given: dict[str, Any], rng: np.random.Generator) -> Subject:
@@ -62,7 +63,7 @@ def subject_of(data: list[Any], given: dict[str, Any], rng: np.random.Generator)
         given | {"what follows X": data[3:] or None}, built_in, "This model is built in."
     )
     y, v, X = _synthetic_studies(rng) if all(array is None for array in data) else data
-    if y is None or v is None:
+    if y is None or (v is None and not isinstance(y, Counts)):
         raise InputError("Pass both y and v, or no data at all to check on synthetic studies.")
     asked = Asked(*(given[name] for name in Asked._fields))
     studies, built = keywords.from_arrays(y, v, X, asked, given["groups"], given["scale"])

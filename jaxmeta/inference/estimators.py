@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 from jax.tree_util import register_dataclass
 
 from jaxmeta.inference import moments
-from jaxmeta.models.model import STATIC, Model
+from jaxmeta.inference.pooling import Pooling
+from jaxmeta.models.model import STATIC, MetaRegression, Model
 from jaxmeta.models.normal import Normal
 from jaxmeta.models.penalties import built_in
 from jaxmeta.models.penalties.built_in import NO_PENALTY, BuiltIn, as_built_in
@@ -94,10 +95,10 @@ class Moments:
         return fit_at(Profile(model, NO_PENALTY), xp.full(PEAKS, tau2))
 
 
-Estimator = Likelihood | Moments
+Estimator = Likelihood | Moments | Pooling
 
 ML = Likelihood("ml", "maximum likelihood", NO_PENALTY, penalized=False)
-MPL = Likelihood("mpl", "maximum penalized likelihood", as_built_in(built_in.mpl), Normal)
+MPL = Likelihood("mpl", "maximum penalized likelihood", as_built_in(built_in.mpl), MetaRegression)
 DL = Moments("dl", "DerSimonian–Laird", moments.dersimonian_laird)
 
 # What `method=` takes.
@@ -120,7 +121,14 @@ ESTIMATORS: dict[str, Estimator] = {
     "dl": DL,
     "pm": Moments("pm", "Paule–Mandel", moments.paule_mandel),
     "fe": Moments("fe", "fixed effect", moments.fixed_effect, estimates_tau2=False),
+    "mh": Pooling("mh", "Mantel–Haenszel"),
+    "peto": Pooling("peto", "Peto"),
 }
+
+
+def is_least_squares(model: Model, estimator: Estimator) -> bool:
+    """Whether, at fixed components, the coefficients come from generalised least squares."""
+    return isinstance(model, Normal) and not isinstance(estimator, Pooling)
 
 
 def with_penalty(function: PenaltyFunction, name: str = "penalty") -> Likelihood:

@@ -11,12 +11,13 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float
 
 from jaxmeta.inference import components, heterogeneity, knapp_hartung
-from jaxmeta.inference.estimators import Estimator, Likelihood
+from jaxmeta.inference.estimators import Estimator, Likelihood, is_least_squares
 from jaxmeta.inference.inversion import Limit, invert
+from jaxmeta.inference.pooling import Pooling
 from jaxmeta.inference.question import Extent, Outcome, Question, Randomness, Test
 from jaxmeta.models.contrast import Contrast
 from jaxmeta.models.covariance.kinds import solve
-from jaxmeta.models.model import Model, Theta
+from jaxmeta.models.model import MetaRegression, Model, Theta
 from jaxmeta.models.normal import Normal
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.numerics.arrays import Scalar
@@ -43,14 +44,22 @@ def fit(model: Model, estimator: Estimator, _: None) -> Solution:
     return estimator(model)
 
 
-def weights(model: Normal, estimator: Estimator, fit: Solution) -> Float[Array, " K"]:
+def working(model: MetaRegression, estimator: Estimator, fit: Solution) -> Normal:
+    """The normal model that weighs the studies as this fit does."""
+    normal = model.working(fit.beta, fit.psi)
+    return estimator.reweighted(normal) if isinstance(estimator, Pooling) else normal
+
+
+def weights(model: MetaRegression, estimator: Estimator, fit: Solution) -> Float[Array, " K"]:
     """The row sums of Σ⁻¹: what each effect weighs in a mean."""
-    return solve(model.covariance(fit.psi), xp.ones_like(model.y))
+    return solve(working(model, estimator, fit).covariance(fit.psi), xp.ones_like(model.y))
 
 
 def variances_of_means(
     model: Normal, estimator: Estimator, fit: Solution, rows: Float[Array, "n p"]
 ) -> Float[Array, " n"]:
+    if not is_least_squares(model, estimator):
+        return xp.sum(rows @ fit.cov * rows, axis=1)
     return model.regression(fit.psi).basis.variances(rows)
 
 
@@ -119,8 +128,8 @@ def component_limits(model: Model, estimator: Likelihood, fit: Solution, alpha: 
     return limits(model, estimator, fit, alpha)
 
 
-def cochran(model: Normal, estimator: Estimator, fit: Solution) -> heterogeneity.Spread:
-    return heterogeneity.cochran(model)
+def cochran(model: MetaRegression, estimator: Estimator, fit: Solution) -> heterogeneity.Spread:
+    return heterogeneity.cochran(model.working())
 
 
 def q_profile(

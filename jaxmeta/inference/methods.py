@@ -21,6 +21,8 @@ METHODS = {
     "dl": Method("dl", "wald", "DerSimonian–Laird"),
     "pm": Method("pm", "wald", "Paule–Mandel"),
     "fe": Method("fe", "wald", "Fixed effect"),
+    "mh": Method("mh", "wald", "Mantel–Haenszel"),
+    "peto": Method("peto", "wald", "Peto"),
     "double-resampling": Method("dl", "double-resampling", "Double resampling"),
     "knapp-hartung": Method("mpl", "knapp-hartung", "Knapp–Hartung"),
     "robust": Method("mpl", "robust", "Cluster-robust (CR2)"),

@@ -13,10 +13,9 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
 from jaxmeta.inference.distributions import Tail
-from jaxmeta.inference.estimators import Estimator, Likelihood
+from jaxmeta.inference.estimators import Estimator, Likelihood, is_least_squares
 from jaxmeta.models.contrast import Contrast
 from jaxmeta.models.model import Beta, Model, Psi, joined
-from jaxmeta.models.normal import Normal
 from jaxmeta.models.penalties.signature import Penalty
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import compiled, xp
@@ -84,7 +83,8 @@ class Question:
     @property
     def is_regression(self) -> bool:
         """Whether, at fixed components, the tested parameters are found by least squares."""
-        return isinstance(self.model, Normal) and len(self.contrast.basis) == self.model.p
+        tests_beta = len(self.contrast.basis) == self.model.p
+        return tests_beta and is_least_squares(self.model, self.estimator)
 
     @property
     def estimate(self) -> Float[Array, " q"]:

@@ -115,7 +115,10 @@ class CountModel(MetaRegression):
             skipped = xp.maximum(high - low + 1 - outcomes, 0.0)
             shares = jax.nn.sigmoid(xp.log(4 * skipped + 4) * xp.linspace(-1, 1, outcomes))
             counts = low + xp.arange(outcomes) + xp.round(skipped * shares)
-            widths, counts = xp.gradient(counts) * (counts <= high), xp.minimum(counts, high)
+            widths, counts = (
+                xp.asarray(xp.gradient(counts)) * (counts <= high),
+                xp.minimum(counts, high),
+            )
             logs = jax.vmap(lambda y: log_density(theta, y, sizes, x))(counts)
             return counts, jax.nn.softmax(logs + xp.log(widths))
 
@@ -237,8 +240,8 @@ class CountModel(MetaRegression):
 
         effects, variances = family.effect(y)
         start, _ = orthogonalise(X, present / variances).project(effects)
-        found = log_concave.iterate(step, (start, xp.zeros_like(y)), 1e-9)
-        return Common(*found, xp.where(present, family.constant(y), 0.0).sum())
+        beta, information = log_concave.iterate(step, (start, xp.zeros_like(y)), 1e-9)
+        return Common(beta, information, xp.where(present, family.constant(y), 0.0).sum())
 
 
 def _constant(tree: Any) -> Any:

@@ -109,7 +109,7 @@ class Hypergeometric(NamedTuple):
         value = (eta - inside) * (y - xp.where(eta > 0, greatest, least)) - log_sum
         if not order:
             return [value]
-        m1, m2, m3, m4 = [*moments, 0.0, 0.0, 0.0][:4]
+        m1, m2, m3, m4 = moments + [0 * value] * (4 - order)
         variance = m2 - m1**2
         third = m3 - m1 * (3 * variance + m1**2)
         fourth = m4 - m1 * (4 * third + m1 * (6 * variance + m1**2)) - 3 * variance**2
@@ -161,8 +161,8 @@ class Hypergeometric(NamedTuple):
         columns, ratios = (self.total, others) * 2, (odds, 1 / odds, 1 / odds, odds)
         means = list(map(fitted, rows, columns, ratios))
         value = sum(cell * xp.log(mean) for cell, mean in zip(self.cells(y), means, strict=True))
-        slope = y - means[0]
-        return [value + (eta - inside) * slope, slope, -1 / sum(1 / mean for mean in means)]
+        slope, variance = y - means[0], 1 / xp.sum(1 / xp.stack(means), axis=0)
+        return [value + (eta - inside) * slope, slope, -variance]
 
     def effect(self, y: Values) -> tuple[Values, Values]:
         a, b, c, d = _corrected(*self.cells(y))

@@ -46,7 +46,7 @@ def _forest(results: Results, _: str | None, paged: bool) -> Picture:
         shown += " Correlated effects can have negative weights."
     return Picture(
         "Forest plot",
-        f"Each estimate and its {percent(level)} interval. {shown}",
+        f"Each estimate and its {percent(level)} {fit.spec.study_interval}. {shown}",
         [forest.draw(blank_axes(part.size()), part) for part in forest.layout.parts(paged)],
     )
 
@@ -98,7 +98,8 @@ def _profile(results: Results, term: str | None, _: bool) -> Picture:
     if not is_component(results.fit, term):
         return Picture(f"Profile for {_in_words(results, term)}", "", [ax])
     if not results.fit.spec.lists_components:
-        return Picture("Profile for τ²", "The interval under Results is the Q-profile one.", [ax])
+        caption = f"The interval under Results is the {results.fit.spec.tau2_interval} one."
+        return Picture("Profile for τ²", caption, [ax])
     return Picture(f"Profile for the {results.fit.spec.component_title(str(term))}", "", [ax])
 
 

@@ -10,6 +10,7 @@ from jaxmeta.data.effects.measures import MEASURES
 from jaxmeta.data.messages import counted, listed
 from jaxmeta.data.notes import Topic
 from jaxmeta.data.scales import LOG_RATIO
+from jaxmeta.inference.pooling import Pooling
 from jaxmeta.inference.statistics import STATISTICS
 from jaxmeta.report.drawing.moderators import moderators_of
 from jaxmeta.report.drawing.subject import predicts_spread
@@ -81,6 +82,8 @@ def _model(fit: Analysis) -> list[str]:
         if (studies.X[0] != studies.X).any(axis=0).all():
             kind += ", without an intercept"
     estimator = ESTIMATORS.get(fit.estimator.name, fit.estimator.title)
+    if fit.estimator.name == "mpl" and fit.spec.penalty_source:
+        estimator = f"{fit.estimator.title} with {fit.spec.penalty_source}"
     if (spec := fit.spec).lists_components:
         zeros = list(fit.components.index[fit.components == 0])
         return [
@@ -90,10 +93,10 @@ def _model(fit: Analysis) -> list[str]:
             f"Its variance components were estimated by {estimator}.",
             *([f"The estimate was 0 for {_joined(zeros)}."] if zeros else []),
         ]
-    sentences = [
-        f"We combined {len(studies.y):,} studies in a {model} {kind}, taking each study's "
-        "estimate as normal with a known sampling variance."
-    ]
+    opening = f"We combined {len(studies.y):,} studies in a {model} {kind}"
+    if isinstance(fit.estimator, Pooling):
+        return [f"{opening}, pooling their counts by the {fit.estimator.title} method."]
+    sentences = [f"{opening}, taking {spec.assumption}."]
     if not fit.estimator.estimates_tau2:
         return [*sentences, "Studies were weighted by the inverse of that variance."]
     sentences.append(f"The between-study variance τ² was estimated by {estimator}.")
@@ -163,6 +166,8 @@ def _heterogeneity(fit: Analysis, summary: Summary) -> list[str]:
     kind = "Heterogeneity" if fit.is_mean_only else "Residual heterogeneity"
     parts = summary.heterogeneity.components
     limits = "a Q-profile interval for τ² (Viechtbauer, 2007)"
+    if fit.spec.tau2_interval != "Q-profile":
+        limits = f"a {fit.spec.tau2_interval} interval for τ²"
     if parts is not None:
         limits = "profile intervals for the components" if "lower" in parts else "the components"
     sentences = [

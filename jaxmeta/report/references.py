@@ -15,6 +15,8 @@ WORKS = {
     ("Egger et al.", 1997): "Egger, M., Davey Smith, G., Schneider, M. and Minder, C. (1997). Bias "
     "in meta-analysis detected by a simple, graphical test. British Medical Journal 315, 629–634. "
     "doi:10.1136/bmj.315.7109.629",
+    ("Firth", 1993): "Firth, D. (1993). Bias reduction of maximum likelihood estimates. Biometrika "
+    "80, 27–38.",
     ("Guolo", 2012): "Guolo, A. (2012). Higher-order likelihood inference in meta-analysis and "
     "meta-regression. Statistics in Medicine 31, 313–327. doi:10.1002/sim.4451",
     ("Higgins and Thompson", 2002): "Higgins, J. P. T. and Thompson, S. G. (2002). Quantifying "
@@ -47,6 +49,9 @@ WORKS = {
     ("Stanley and Doucouliagos", 2014): "Stanley, T. D. and Doucouliagos, H. (2014). "
     "Meta-regression approximations to reduce publication selection bias. Research Synthesis "
     "Methods 5, 60–78. doi:10.1002/jrsm.1095",
+    ("Stijnen et al.", 2010): "Stijnen, T., Hamza, T. H. and Özdemir, P. (2010). Random effects "
+    "meta-analysis of event outcome in the framework of the generalized linear mixed model with "
+    "applications in sparse data. Statistics in Medicine 29, 3046–3067. doi:10.1002/sim.4040",
     ("Tipton", 2015): "Tipton, E. (2015). Small sample adjustments for robust variance estimation "
     "with meta-regression. Psychological Methods 20, 375–393. doi:10.1037/met0000011",
     ("Viechtbauer", 2007): "Viechtbauer, W. (2007). Confidence intervals for the amount of "

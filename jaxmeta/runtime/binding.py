@@ -133,8 +133,8 @@ def _agree(
 ) -> Bool[Array, ""]:
     def same(tau2: Array, v: Array) -> tuple[Array, Array]:
         spread = jnp.full(len(X), jnp.inf).at[places].set(v)
-        ours = jax.jvp(lambda t: alone(t, v, X[places], beta=X[0]), (tau2,), (tau2,))
-        theirs = jax.jvp(lambda t: among_absent(t, spread, X, beta=X[0]), (tau2,), (tau2,))
+        ours = jax.jvp(lambda t: alone(t, v, X[places], beta=X[0], mpl=t), (tau2,), (tau2,))
+        theirs = jax.jvp(lambda t: among_absent(t, spread, X, beta=X[0], mpl=t), (tau2,), (tau2,))
         close = jnp.allclose(jnp.stack(ours), jnp.stack(theirs), 1e-9, 1e-9, equal_nan=True)
         return close, jnp.isfinite(ours[0])
 

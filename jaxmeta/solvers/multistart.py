@@ -48,6 +48,7 @@ class Maxima(NamedTuple):
     is_limit: Bool[Array, " PEAKS"]  # the objective only levels off there
     unfinished: Scalar  # the greatest height at which a climb gave up
     stopped_at: Vector  # and where
+    curvature: Float[Array, "d d"]  # at the last point before the best peak
 
     @property
     def found(self) -> Bool[Array, ""]:
@@ -75,13 +76,13 @@ class _Search(NamedTuple):
     maxima: Maxima
 
 
-def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
-    """`starts` may end with rows of NaN."""
+def highest_maxima(objective: Objective, starts: Float[Array, "m d"], error: float = 0) -> Maxima:
+    """`starts` may end with rows of NaN. `error` bounds that of the values, beyond rounding."""
     x, eps = starts[0], float(xp.finfo(starts.dtype).eps)
 
     def advance(search: _Search) -> _Search:
         earlier, maxima = search.step.gain, search.maxima
-        search, moved = _tried(search, objective.around(search.step.target))
+        search, moved = _tried(search, objective.around(search.step.target), error)
         step = objective.step(search.x, search.local, search.radius, search.steps)
         height, astray = search.local.value, objective.is_astray(search.x)
         stalled = ~moved & (step.share * step.gain < eps * (1 + xp.abs(height)))
@@ -100,7 +101,8 @@ def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
         stuck = ~xp.isfinite(height + step.gain) | (search.steps >= MAX_STEPS) | stalled | astray
 
         new_height = xp.where(arrived & ~known & xp.isfinite(height), height, -xp.inf)
-        maxima = maxima.with_peak(peak, new_height, is_limit)
+        curvature = select(new_height > maxima.heights[0], search.local.curvature, maxima.curvature)
+        maxima = maxima._replace(curvature=curvature).with_peak(peak, new_height, is_limit)
         gave_up = ~(arrived | known) & (height > maxima.unfinished)
         ended = search._replace(
             queue=xp.concatenate([search.queue[1:], nowhere[:1]]),
@@ -111,25 +113,27 @@ def highest_maxima(objective: Objective, starts: Float[Array, "m d"]) -> Maxima:
         return select(arrived | known | stuck, ended, search._replace(step=step))
 
     lowest, nowhere = xp.full(PEAKS, -xp.inf, x.dtype), xp.full((PEAKS, len(x)), xp.nan, x.dtype)
+    flat = xp.zeros((len(x), len(x)), x.dtype)
     start = _Search(
         xp.concatenate([starts[1:], nowhere[:1]]),
         x,
-        Local(lowest[0], xp.zeros_like(x), xp.zeros((len(x), len(x)), x.dtype)),
+        Local(lowest[0], xp.zeros_like(x), flat),
         Step(x, x[0], x[0], x[0], xp.asarray(False)),
         x[0],
         xp.int32(0),
-        Maxima(nowhere, lowest, xp.zeros(PEAKS, bool), lowest[0], nowhere[0]),
+        Maxima(nowhere, lowest, xp.zeros(PEAKS, bool), lowest[0], nowhere[0], flat),
     )
     return while_loop(lambda search: ~xp.isnan(search.step.target.sum()), advance, start).maxima
 
 
-def _tried(search: _Search, local: Local) -> tuple[_Search, Bool[Array, ""]]:
+def _tried(search: _Search, local: Local, error: float) -> tuple[_Search, Bool[Array, ""]]:
     """Move to the step's target unless it is lower. A climb's first point is always taken."""
     first, length = search.steps == 0, search.step.length
     eps = xp.finfo(length.dtype).eps
     # The last steps gain less than the rounding error of effects that lie far from 0.
-    is_last = search.step.gain < eps**ARRIVED
-    rounding = 64 * eps * xp.abs(search.local.value) + xp.where(is_last, eps**ARRIVED, 0.0)
+    slack = max(eps**ARRIVED, error)
+    is_last = search.step.gain < slack
+    rounding = 64 * eps * xp.abs(search.local.value) + xp.where(is_last, slack, 0.0)
     rises = (local.value >= search.local.value - rounding) & xp.isfinite(local.slope.sum())
     taken = first | rises
     widened = xp.where(first, FIRST_RADIUS, xp.clip(2 * length, search.radius, MAX_RADIUS))

@@ -84,6 +84,23 @@ class Own(Case):
         return lambda theta, v, x: of_size(theta[2] / jnp.mean(v))
 
 
+class Rates(Case):
+    """Events over a time, whose unit moves only the intercept."""
+
+    table = TABLE.assign(time=1 / TABLE.v, y=np.round(0.2 * np.exp(2 * TABLE.y) / TABLE.v))
+    powers = (0, 0)
+
+    def fit(self, table, **options):
+        counts = jm.Counts("IRLN", events=table.y, time=table.time)
+        return jm.fit(counts, X=design(table, "x"), **options)
+
+    def batch(self, table, ys):
+        return jm.fit_batch(jm.Counts("IRLN", events=ys, time=table.time), X=design(table, "x"))
+
+    def in_units(self, factor):
+        return self.table.assign(time=factor * self.table.time)
+
+
 INDEPENDENT = Case()
 SHARED_EFFECT = Case({"random": "study"})
 CASES = {
@@ -91,5 +108,6 @@ CASES = {
     "three-level": Case({"random": "study/outcome"}, INDEPENDENT),
     "bivariate": Case({"random": "outcome | study", "structure": "CS"}, SHARED_EFFECT),
     "location-scale": Case(special=INDEPENDENT, scale="z"),
+    "counts": Rates(),
     "own": Own(),
 }

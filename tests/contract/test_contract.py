@@ -46,7 +46,7 @@ def test_the_solver_finds_the_general_solvers_maximum_where_the_declared_slope_i
 def test_a_fit_a_small_batch_a_large_one_and_a_simulation_agree(case, fit, monkeypatch):
     term = case.term
     _, kept = jm.simulate(fit, methods="plr", replicates=3, term=term, return_replicates=True)
-    ys = np.stack([jm.simulated_data(fit, replicate=j).y for j in range(3)])
+    ys = np.stack([jm.simulated_data(fit, replicate=j).iloc[:, 0] for j in range(3)])
     singles = [case.fit(case.table.assign(y=y)) for y in ys]
     truth = record_of(fit).beta[term]
     expected = [

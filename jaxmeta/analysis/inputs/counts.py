@@ -53,7 +53,9 @@ class Counts:
             raise InputError(f"Counts for {self.measure} takes {roles}, not {listed(arrays)}.")
         check_alignment(**given)
         self._xp: Any = jnp if any(isinstance(a, jax.core.Tracer) for a in given.values()) else np
-        values = {n: a if self._xp is jnp else as_numbers(n, a) for n, a in given.items()}
+        values: dict[str, Any] = {
+            n: a if self._xp is jnp else as_numbers(n, a) for n, a in given.items()
+        }
         values = {name: self._xp.asarray(array, float) for name, array in values.items()}
         try:
             self.shape = np.broadcast_shapes(*(array.shape for array in values.values()))
@@ -62,7 +64,7 @@ class Counts:
             raise InputError(f"The counts' shapes do not broadcast: {shapes}.") from None
         for role in [role for role in values if role.startswith("non")]:
             values[role.replace("nonevents", "n")] = values.pop(role) + values[role[3:]]
-        self._values = values
+        self._values: dict[str, Any] = values
         labelled = (a for a in given.values() if hasattr(a, "axes") and np.shape(a) == self.shape)
         self._labelled: Any = next(labelled, None)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmeta.data.names import find_name
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import ESTIMATORS, ML, MPL, Estimator, Likelihood, with_penalty
+from jaxmeta.inference.pooling import Pooling
 from jaxmeta.inference.statistics import STATISTICS, Statistic
 from jaxmeta.models.penalties.signature import PenaltyFunction
 from jaxmeta.solvers.choice import SOLVER_NAMES
@@ -99,6 +100,8 @@ def statistic_for(name: str | None, estimator: Estimator, tested: int = 1) -> tu
             f"statistic={name!r} uses the fit's penalty, and method={estimator.name!r} has none. "
             "Fit with method='mpl', or use 'wald' or 'knapp-hartung'."
         )
+    if statistic.needs_residuals and isinstance(estimator, Pooling):
+        raise InputError(f"statistic={name!r} does not apply to pooled counts. Use 'wald'.")
     if statistic.needs_equivariance and estimator.involves_beta:
         raise InputError(
             f"statistic={name!r} does not apply to a penalty that depends on beta, because the "

@@ -16,9 +16,10 @@ from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.sensitivity import cause_alone, subset_fits, why_not_fitted
 from jaxmeta.data.messages import quoted
 from jaxmeta.errors import InputError
+from jaxmeta.inference import kernels
 from jaxmeta.models.covariance.kinds import solve
-from jaxmeta.models.normal import Normal
 from jaxmeta.runtime import policy
+from jaxmeta.runtime.host import run_on_host
 from jaxmeta.solvers.solution import Solution
 
 
@@ -64,6 +65,8 @@ def influence(fit: Analysis) -> pd.DataFrame:
     limits = _cutoffs(k, p)._asdict()
     above = table[list(limits)].abs().to_numpy() > list(limits.values())
     notes = [", ".join(np.compress(row, list(_REASONS.values()))) for row in above]
+    for row in np.flatnonzero(table.residual.isna()).tolist():
+        notes[row] = "it has no weight"
     for row, fault in faults.items():
         notes[row] = f"no fit without it. {fault}"
     table = table.assign(flagged=above.any(axis=1) | ~without.converged, note=notes)
@@ -96,7 +99,8 @@ def _without(codes: np.ndarray, first: int, step: np.ndarray) -> np.ndarray:
 def _precision_times(fit: Analysis, psi: Any, values: Float[np.ndarray, "K n"]) -> np.ndarray:
     """Σ⁻¹·values, at these variance components."""
 
-    def kernel(model: Normal, *_: Any) -> Any:
+    def kernel(*fitted: Any) -> Any:
+        model = kernels.working(*fitted)
         padded: Any = np.pad(values, [(0, len(model.v) - len(values)), (0, 0)])
         return solve(model.covariance(psi), padded)
 
@@ -105,14 +109,17 @@ def _precision_times(fit: Analysis, psi: Any, values: Float[np.ndarray, "K n"]) 
 
 def _deleted_residuals(fit: Analysis, without: Solution) -> Float[np.ndarray, " studies"]:
     """Each study's weighted mean error under the fit without it, over its standard error."""
-    y, X, codes = fit.studies.y, fit.studies.X, fit.clusters.codes
+    X, codes = fit.studies.X, fit.clusters.codes
+    working = run_on_host(fit.model.working, fit.solution.beta, fit.solution.psi)
+    y = working.y
     if fit.spec.clusters is None:
-        w = 1 / (fit.studies.v + fit.spec.own_variances(np.asarray(without.psi)))
+        w = 1 / (working.v + fit.spec.own_variances(np.asarray(without.psi)))
     else:
         w, ones = np.full(len(y), np.nan), np.ones((len(y), 1))
         for j in np.flatnonzero(without.converged):
             w[codes == j] = _precision_times(fit, without.psi[j], ones)[codes == j, 0]
     total = np.bincount(codes, w)
+    total[total == 0] = np.nan  # a study that says nothing has no residual
     mean, *row = (np.bincount(codes, w * column) / total for column in (y, *X.T))
     x = np.column_stack(row)
     variance = 1 / total + np.einsum("ij,ijk,ik->i", x, without.cov, x)

@@ -29,7 +29,7 @@ from jaxmeta.data.table import Table as Cells
 from jaxmeta.errors import InputError
 from jaxmeta.inference.distributions import FAR_TAIL, Tail, log_far_tail
 from jaxmeta.models.contrast import contrast_of
-from jaxmeta.models.normal import Normal
+from jaxmeta.models.model import MetaRegression
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.runtime.host import run_on_host
 
@@ -72,10 +72,13 @@ class Subgroups(Shown):
                 str(row.Index),
                 f"{row.i2:.1f}%",
                 f"{row.q:.2f}",
-                str(row.k - 1),
+                f"{df:.0f}",
                 probability(row.q_pvalue),
             )
-            for row in self.table[self.table.k > 1].itertuples()
+            for row, df in zip(
+                self.table.itertuples(), _within(self._fit, self._groups)[1], strict=True
+            )
+            if df > 0
         ]
         return [
             f"Subgroups by {self.by}, with {self._variances}.\nTest of a difference between them "
@@ -91,7 +94,7 @@ def subgroups(fit: Analysis, by: str | ArrayLike, tau2: str, choices: Choices) -
 
     tau2 = options.choice("tau2", tau2, ("common", "separate"))
     require_mean_only(fit, "A subgroup analysis", "add the grouping to them and test it")
-    if tau2 == "separate":
+    if tau2 == "separate" and fit.spec.lists_components:
         require(
             type(fit.model), RandomEffects, "A separate τ² for each subgroup", "Use the common one."
         )
@@ -99,8 +102,8 @@ def subgroups(fit: Analysis, by: str | ArrayLike, tau2: str, choices: Choices) -
     choices = choices._replace(alternative="two-sided")
     terms = tuple(f"{name}[{level}]" for level in groups.categories)
     table, test = (_common if tau2 == "common" else _separate)(fit, groups, terms, choices)
-    k = np.bincount(groups.codes)
-    table = table.assign(k=k, q_pvalue=chdtrc(k - 1, table.q))[COLUMNS]
+    k, df = np.bincount(groups.codes), _within(fit, groups)[1]
+    table = table.assign(k=k, q_pvalue=chdtrc(df, table.q))[COLUMNS]
     if fit.spec.clusters is not None:
         table.insert(1, "studies", _study_counts(fit, groups))
         each = some(
@@ -157,9 +160,17 @@ def _study_counts(fit: Analysis, groups: pd.Categorical) -> Int[np.ndarray, " le
     return pd.Series(fit.clusters.codes).groupby(groups.codes).nunique().to_numpy()
 
 
-def _cochran_q(model: Normal, _: Any, __: Any, members: Float[np.ndarray, " K"]) -> Any:
-    kept = np.pad(members, (0, len(model.v) - len(members))) > 0
-    return model.with_columns(v=np.where(kept, model.v, np.inf)).cochran_q()
+def _cochran_q(model: MetaRegression, _: Any, __: Any, members: Float[np.ndarray, " K"]) -> Any:
+    """With its degrees of freedom."""
+    kept = np.pad(members, (0, len(model.y) - len(members))) > 0
+    working = model.with_columns(y=np.where(kept, model.y, np.nan)).without_nan().working()
+    return working.cochran_q(), working.df
+
+
+def _within(fit: Analysis, groups: pd.Categorical) -> Float[np.ndarray, "2 levels"]:
+    members = np.eye(len(groups.categories))[:, groups.codes]
+    q, df = np.transpose([fit.runner.run(_cochran_q, each) for each in members])
+    return np.stack([np.where(df > 0, q, np.nan), df])
 
 
 def _common(
@@ -168,8 +179,7 @@ def _common(
     """A meta-regression on the levels. I² and Q are from each level's own studies."""
     indicators = np.eye(len(terms))[groups.codes]
     table = estimate_rows(redesigned(fit, indicators, terms), None, choices)
-    df = indicators.sum(axis=0) - 1
-    q = np.where(df > 0, [fit.runner.run(_cochran_q, members) for members in indicators.T], np.nan)
+    q, df = _within(fit, groups)
     table = table.assign(q=q, i2=100 * (1 - df / np.maximum(q, df)))
     table.loc[_study_counts(fit, groups) == 1, "note"] = (
         "One study, so the level cannot be told from that study, and says nothing of how "

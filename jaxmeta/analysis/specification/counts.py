@@ -112,7 +112,7 @@ class CountLikelihood(OneVariance):
         y, sizes = _counts_in(studies)._columns()
         tails, first = np.array([[alpha / 2], [1 - alpha / 2]]), np.stack([y, y + 1])
         if self.measure == "OR":
-            return np.transpose([_conditional_limits(*row, alpha) for row in np.c_[y, sizes]])
+            return np.transpose([_conditional_limits(alpha, *row) for row in np.c_[y, sizes]])
         if self.measure == "IRLN":
             limits = np.log(gammaincinv(first, tails) / sizes[:, 0])
         else:
@@ -121,7 +121,7 @@ class CountLikelihood(OneVariance):
         return np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
 
 
-def _conditional_limits(y: float, total: float, n1: float, n2: float, alpha: float) -> Any:
+def _conditional_limits(alpha: float, y: float, total: float, n1: float, n2: float) -> Any:
     from scipy.stats.contingency import odds_ratio
 
     table = np.array([[y, n1 - y], [total - y, n2 - total + y]], np.int64)

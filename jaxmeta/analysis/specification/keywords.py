@@ -7,9 +7,12 @@ import numpy as np
 
 from jaxmeta.analysis.dependence.asking import Asked, dependence_of
 from jaxmeta.analysis.dependence.labels import with_groups
+from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import studies_from_arrays
 from jaxmeta.analysis.inputs.checks import checked
+from jaxmeta.analysis.inputs.counts import INDEPENDENT_COUNTS, counts_among
 from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.counts import for_counts
 from jaxmeta.analysis.specification.independent import Independent
 from jaxmeta.analysis.specification.scale import ScaleRegression
 from jaxmeta.data import Studies, load_studies
@@ -18,10 +21,14 @@ from jaxmeta.errors import InputError
 
 
 def specified(
-    studies: Studies, asked: Asked, scale: ScaleRegression | None
+    studies: Studies, asked: Asked, scale: ScaleRegression | None, likelihood: str = "normal"
 ) -> tuple[Studies, Specification]:
     """The model that is asked for, and the studies with the notes and variances that suit it."""
     studies, dependence = dependence_of(asked, studies)
+    if options.choice("likelihood", likelihood, ("normal", "counts")) == "counts":
+        if scale or dependence:
+            raise InputError(INDEPENDENT_COUNTS)
+        return for_counts(studies)
     if scale and dependence:
         raise InputError(
             f"{option('scale')} applies only to independent effects. For a variance in each level "
@@ -33,6 +40,9 @@ def specified(
 def from_arrays(
     y: Any, v: Any, X: Any, asked: Asked, groups: Any, scale: Any
 ) -> tuple[Studies, Specification]:
+    if counts := counts_among(y, v, 1, *asked, groups, scale):
+        studies = studies_from_arrays(*counts._effects(), X)
+        return for_counts(counts._described(studies, studies.positions))
     regression = None if scale is None else ScaleRegression.of_array(scale, len(np.atleast_1d(y)))
     studies = studies_from_arrays(y, v, X, scale=regression and regression.Z)
     assert studies.positions is not None
@@ -41,13 +51,15 @@ def from_arrays(
     )
 
 
-def from_table(source: Any, asked: Asked, **reading: Any) -> tuple[Studies, Specification]:
+def from_table(
+    source: Any, asked: Asked, likelihood: str = "normal", **reading: Any
+) -> tuple[Studies, Specification]:
     """`reading` has the keywords of `load_studies`."""
     studies = checked(load_studies(source, groups=asked.columns, **reading))
     if (design := studies.scale_design) is None:
-        return specified(studies, asked, None)
+        return specified(studies, asked, None, likelihood)
     scale = ScaleRegression(design.X, design.terms, design.values, design.factors, design.encode)
-    return specified(studies, asked, scale)
+    return specified(studies, asked, scale, likelihood)
 
 
 def for_batch(

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from jaxmeta.analysis.display import fit_name
 from jaxmeta.analysis.fit import Fit, analysis_of
-from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices
+from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices, alpha_for
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.layout import other_fit
 from jaxmeta.analysis.review.subgroups import Subgroups
@@ -25,7 +25,7 @@ from jaxmeta.report.drawing.canvas import (
 from jaxmeta.report.drawing.effect_axis import label_axis
 from jaxmeta.report.drawing.forest_rows import Kind, Row, forest_rows
 from jaxmeta.report.drawing.interval_rows import MOST_NAMED_ROWS, IntervalRows, interval_heading
-from jaxmeta.report.drawing.subject import check_result, normal_cutoff
+from jaxmeta.report.drawing.subject import check_result
 
 # Without names the rows are too thin to see, so each of the others takes this share of them.
 SUMMARY_SHARE = 0.04
@@ -61,13 +61,11 @@ def forest(
 
 
 def study_intervals(fit: Analysis, level: float) -> pd.DataFrame:
-    """The studies, with each study's own normal interval and its weight as text."""
+    """The studies, with each study's own interval and its weight as text."""
     studies = fit.study_table()
-    reach = normal_cutoff(level) * np.sqrt(studies.variance)
+    lower, upper = fit.spec.study_limits(fit.studies, alpha_for(level))
     weights = [f"{w:.1f}%".replace("-", "−") if abs(w) >= 0.05 else "<0.1%" for w in studies.weight]
-    return studies.assign(
-        lower=studies.effect - reach, upper=studies.effect + reach, printed_weight=weights
-    )
+    return studies.assign(lower=lower, upper=upper, printed_weight=weights)
 
 
 class Forest:

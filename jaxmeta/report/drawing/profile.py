@@ -1,5 +1,6 @@
 """The profile curves of the likelihood and the penalized likelihood."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxmeta.analysis.record import OneFit
 from jaxmeta.analysis.spread import heterogeneity
 from jaxmeta.analysis.testing import estimate_and_extent, intervals
 from jaxmeta.data.scales import Scale
+from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import ML, MPL
 from jaxmeta.report.drawing.canvas import (
     BLUE,
@@ -28,6 +30,7 @@ from jaxmeta.report.drawing.canvas import (
 )
 from jaxmeta.report.drawing.effect_axis import label_axis, number_format
 from jaxmeta.report.drawing.subject import normal_cutoff, one_term, term_suffix
+from jaxmeta.runtime.host import run_on_host
 
 POINTS, COSTLY_POINTS = 62, 24  # for each curve; with several components each is a long search
 # The curves go on past the outermost limit by this share of its distance from the estimate.
@@ -69,7 +72,10 @@ def profile(
     penalized = (
         fit.by(MPL) if not fit.estimator.penalized and isinstance(fit.model, MPL.needs) else fit
     )
-    fits = [penalized, fit.by(ML)] if penalized.estimator.penalized else [fit]
+    fits = [penalized]
+    if penalized.estimator.penalized:
+        with suppress(InputError):  # without a penalty, the estimate can be infinite
+            fits.append(fit.by(ML))
     curves = [_curve(each, name, is_tau2, level) for each in fits]
     grid = np.unique(np.concatenate([_grid(curve, name, is_tau2) for curve in curves]))
     heights = [profile_curve(curve.fit, name, grid, Choices()).statistic for curve in curves]
@@ -82,7 +88,7 @@ def profile(
     styles = (f"ℓ*, {penalty}", BLUE, "-", "penalized"), ("ℓ", ORANGE, "--", "likelihood")
     entries: dict[str, Artist] = {}
     for curve, height, (title, colour, dashes, gid) in zip(
-        curves, heights, styles[-len(curves) :], strict=True
+        curves, heights, styles[not penalized.estimator.penalized :][: len(curves)], strict=True
     ):
         (line,) = ax.plot(grid, height, dashes, color=colour, linewidth=1.8, gid=gid)
         limits = [limit for limit in (curve.lower, curve.upper) if np.isfinite(limit)]
@@ -93,7 +99,7 @@ def profile(
         cutoff, color=GREY, linewidth=1, gid="cut-off"
     )
     if is_tau2 and component_range(fit, name)[1] == np.inf:
-        knee = max(curves[-1].estimate, float(np.median(fit.model.v)))
+        knee = max(curves[-1].estimate, float(np.median(run_on_host(fit.model.effects)[1])))
         if grid[-1] > MOST_EVEN_RANGE * knee:
             _compress(ax, knee, grid[-1])
     ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 2 * cutoff))
@@ -135,7 +141,7 @@ def _grid(curve: _Curve, term: str, is_tau2: bool) -> np.ndarray:
     if is_tau2 and (bounds := component_range(fit, term))[1] < np.inf:  # a correlation
         return np.append(np.linspace(*bounds, points), np.nan_to_num(curve.estimate))
     if is_tau2:
-        unit, lower, upper = curve.estimate + fit.model.v.min(), 0.0, np.inf
+        unit, lower, upper = curve.estimate + run_on_host(fit.model.effects)[1].min(), 0.0, np.inf
     else:
         unit, lower, upper, _ = map(float, estimate_and_extent(fit, fit.positions(term)[0])[1])
     reach = (1 + OVERSHOOT) * (np.array([curve.lower, curve.upper]) - curve.estimate) / unit

@@ -12,6 +12,7 @@ from jaxmeta.data.messages import listed, option
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
 from jaxmeta.inference.estimators import ML, MPL
+from jaxmeta.models.normal import Normal
 from jaxmeta.runtime.host import run_on_host
 
 HEADINGS = {"parameters": "parameters", "loglik": "ℓ", "aic": "AIC", "bic": "BIC", "aicc": "AICc"}
@@ -21,7 +22,7 @@ ROUNDING = 1e-6
 
 def is_restricted(fit: OneFit) -> bool:
     """Whether its objective is the restricted likelihood."""
-    return bool(fit.estimator.penalty == MPL.penalty)
+    return isinstance(fit.model, Normal) and bool(fit.estimator.penalty == MPL.penalty)
 
 
 def criteria(fit: OneFit, restricted: bool) -> pd.Series:

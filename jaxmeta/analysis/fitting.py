@@ -11,7 +11,9 @@ from jaxmeta.analysis.diagnostics import vetted
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import check_alignment
+from jaxmeta.analysis.inputs.counts import Counts
 from jaxmeta.analysis.messages import warn
+from jaxmeta.analysis.pooling import with_count_notes
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.aggregation import aggregated
 from jaxmeta.analysis.specification import keywords
@@ -21,12 +23,13 @@ from jaxmeta.data import Studies
 from jaxmeta.data.notes import Topic
 from jaxmeta.errors import DependenceWarning, InputError
 from jaxmeta.inference.estimators import Estimator
+from jaxmeta.inference.pooling import Pooling
 from jaxmeta.models.penalties.signature import PenaltyFunction
 
 
 def fit(
-    y: ArrayLike,
-    v: ArrayLike | None,
+    y: ArrayLike | Counts,
+    v: ArrayLike | None = None,
     X: ArrayLike | None = None,
     method: str = "mpl",
     *,
@@ -46,9 +49,10 @@ def fit(
 
     Args:
         y, v: each study's effect and its sampling variance. With `covariance`, v may be None.
+            For a likelihood for counts, y is `Counts` and there is no v.
         X: the whole design matrix, intercept included. None is an intercept alone.
         method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm", "sj", "he"
-            or "fe".
+            or "fe"; for counts also "mh" (Mantel–Haenszel) or "peto".
         penalty: in place of `method`, a JAX function `f(tau2, v, X)` or `f(tau2, v, X, beta)` to
             add to the log-likelihood.
         solver: "profile", "autodiff" or "alternating". The default is the model's fastest.
@@ -63,7 +67,9 @@ def fit(
     estimator = options.estimator_for(method, penalty, solver)
     check_alignment(y=y, v=v, cluster=cluster, groups=groups, scale=scale)
     asked = Asked(cluster, rho, random, structure, covariance, correlation)  # type: ignore[arg-type]
-    return _fitted(*keywords.from_arrays(y, v, X, asked, groups, scale), estimator, aggregate)
+    studies, spec = keywords.from_arrays(y, v, X, asked, groups, scale)
+    is_pooled = isinstance(y, Counts) and isinstance(estimator, Pooling)
+    return _fitted(studies, Independent() if is_pooled else spec, estimator, aggregate)
 
 
 def fit_table(
@@ -99,6 +105,7 @@ def fit_table(
     correlation: Mapping[str, pd.DataFrame] | None = None,
     scale: str | Sequence[str] | None = None,
     aggregate: bool = False,
+    likelihood: str = "normal",
 ) -> Fit:
     """Fit a table with a row for each study: a DataFrame or a file.
 
@@ -111,6 +118,7 @@ def fit_table(
         logged: they are logarithms of ratios already, to be shown transformed back.
         measure, columns: compute the effects from raw summaries, under metafor's names for them,
             such as OR, SMD, ZCOR or PLO. docs/effect-measures.md lists them all.
+        likelihood: "counts" models the events themselves, for OR, IRR, PLO or IRLN.
         from_medians: estimate missing means and SDs from medians with quartiles or ranges.
         moderators: the right side of a formula, or column names.
         scale: the moderators of log τ², written in the same way: a location-scale model.
@@ -145,6 +153,7 @@ def fit_table(
     studies, spec = keywords.from_table(
         source,
         asked,
+        likelihood,
         effect=effect,
         variance=variance,
         se=se,
@@ -172,6 +181,8 @@ def fit_table(
 def _fitted(studies: Studies, spec: Specification, estimator: Estimator, aggregate: bool) -> Fit:
     if aggregate:
         studies, spec = aggregated(studies, spec), Independent()
+    elif isinstance(spec, Independent):
+        studies = with_count_notes(studies, estimator)
     analysis = Analysis.of(studies, estimator, spec)
     for note in studies.notes:
         if note.topic == Topic.DEPENDENCE:

@@ -12,6 +12,7 @@ def correlation(text: str) -> float | dict[str, float]:
 
 
 MODEL_OPTIONS: dict[str, dict[str, Any]] = {
+    "likelihood": {"help": "normal, or counts: for rare events, with OR, IRR, PLO or IRLN"},
     "cluster": {"metavar": "COLUMN", "help": "each effect's study: a three-level model"},
     "rho": {
         "type": correlation,

@@ -23,6 +23,8 @@ METHODS = {
     "sj": Method("sj", "wald", "Sidik–Jonkman"),
     "he": Method("he", "wald", "Hedges"),
     "fe": Method("fe", "wald", "Fixed effect"),
+    "mh": Method("mh", "wald", "Mantel–Haenszel"),
+    "peto": Method("peto", "wald", "Peto"),
     "double-resampling": Method("dl", "double-resampling", "Double resampling"),
     "knapp-hartung": Method("mpl", "knapp-hartung", "Knapp–Hartung"),
     "robust": Method("mpl", "robust", "Cluster-robust (CR2)"),

@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxmeta.errors import InputError
 
-_NAMES = ("bcg", "meat", "periodontal", "recidivism")
+_NAMES = ("bcg", "meat", "periodontal", "recidivism", "smoking")
 
 
 def example(name: str) -> pd.DataFrame:
@@ -22,6 +22,9 @@ def example(name: str) -> pd.DataFrame:
 
     "periodontal": two outcomes from each of 5 trials (Berkey et al. 1998), and "recidivism": 100
     effects from 17 studies (Assink and Wibbelink 2016), both as metadat gives them.
+
+    "smoking": a network of 24 trials of counselling to stop smoking (Hasselblad 1998), with a row
+    for each arm, as metadat gives them.
     """
     key = str(name).strip().lower()
     if key not in _NAMES:

@@ -1,0 +1,1 @@
+"""Network meta-analysis: many treatments, compared a few at a time."""

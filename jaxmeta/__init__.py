@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from jaxmeta.analysis.model_fit import ModelBatchFit, ModelFit, fit_model, fit_model_batch
     from jaxmeta.data import effect_sizes, example
     from jaxmeta.gradients import check_gradients
+    from jaxmeta.network.fitting import fit_network
+    from jaxmeta.network.results import Network
     from jaxmeta.report import plots, write_report
+    from jaxmeta.report.network_page import write_network_report
     from jaxmeta.simulation import simulate, simulated_data
 
 __version__ = "0.1.0"
@@ -31,6 +34,7 @@ __all__ = [
     "InputError",
     "ModelBatchFit",
     "ModelFit",
+    "Network",
     "check_gradients",
     "core",
     "effect_sizes",
@@ -39,10 +43,12 @@ __all__ = [
     "fit_batch",
     "fit_model",
     "fit_model_batch",
+    "fit_network",
     "fit_table",
     "plots",
     "simulate",
     "simulated_data",
+    "write_network_report",
     "write_report",
 ]
 
@@ -53,6 +59,7 @@ _HOMES = {
     "Fit": "analysis.fit",
     "ModelBatchFit": "analysis.model_fit",
     "ModelFit": "analysis.model_fit",
+    "Network": "network.results",
     "check_gradients": "gradients",
     "effect_sizes": "data",
     "example": "data",
@@ -60,9 +67,11 @@ _HOMES = {
     "fit_batch": "analysis.batch",
     "fit_model": "analysis.model_fit",
     "fit_model_batch": "analysis.model_fit",
+    "fit_network": "network.fitting",
     "fit_table": "analysis.fitting",
     "simulate": "simulation",
     "simulated_data": "simulation",
+    "write_network_report": "report.network_page",
     "write_report": "report",
 }
 

@@ -23,6 +23,7 @@ LAYERS = [
     "analysis",
     "gradients",
     "simulation",
+    "network",
     "report",
     "cli",
 ]

@@ -56,7 +56,9 @@ def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
 def test_every_command_line_that_is_shown_parses():
     text = "\n".join([*EXAMPLES.values(), *(page.read_text() for page in PAGES)])
     lines = re.findall(
-        r"^ *jaxmeta ((?:fit|effects|simulate|reproduce|check|example)\b[^|>#\n]*)", text, re.M
+        r"^ *jaxmeta ((?:fit|network|effects|simulate|reproduce|check|example)\b[^|>#\n]*)",
+        text,
+        re.M,
     )
     assert len(lines) > 15
     for line in lines:

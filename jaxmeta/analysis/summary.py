@@ -144,7 +144,7 @@ def summary_blocks(summary: Summary) -> list[Block]:
         if display.basis_of(summary.statistic, estimator).name != estimator.name:
             basis = display.fit_name(display.basis_of(test.name, estimator))
             blocks.append(f"The tests of whole factors rest on the {basis}.")
-    blocks += _spread_blocks(spread, level, estimator)
+    blocks += spread_blocks(spread, level, estimator)
     if (together := summary.moderators_test) is not None and untested.isdisjoint(together.terms):
         tested = "coefficients" if together.df == len(table) else "moderators"
         explained = "" if spread.r2 is None else f"\nR² = {spread.r2:.1f}% of τ² is explained."
@@ -156,7 +156,9 @@ def summary_blocks(summary: Summary) -> list[Block]:
     return [*blocks, *summary.notes]
 
 
-def _spread_blocks(spread: Heterogeneity, level: float, estimator: Estimator) -> list[Block]:
+def spread_blocks(spread: Heterogeneity, level: float, estimator: Estimator) -> list[Block]:
+    if math.isnan(spread.q):  # as many coefficients as effects
+        return []
     measures = (
         f"I² = {spread.i2:.1f}%, H² = {spread.h2:.2f}, Q = {spread.q:.2f} on {spread.df:,.0f} df, "
         f"{p_clause(spread.pvalue)}"

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from jaxmeta import __version__
 from jaxmeta.cli.fit_flags import add_fit_flags, add_result_flags
 from jaxmeta.cli.model_flags import add_model_flags
+from jaxmeta.cli.network_flags import add_network_flags
 from jaxmeta.cli.simulation_flags import add_reproduce_flags, add_simulate_flags
 from jaxmeta.cli.table_flags import add_table_flags
 
@@ -15,6 +16,9 @@ EXAMPLES = {
   jaxmeta fit meat.csv --effect log_rr --variance variance --moderators processed --compare
   jaxmeta fit bcg.csv --measure RR --moderators ablat --report bcg.html
   jaxmeta fit trials.xlsx --effect HR --lower LCL --upper UCL --ratio --statistic exact""",
+    "network": """\
+  jaxmeta network smoking.csv --measure OR --better higher --report smoking.html
+  jaxmeta network pairwise.csv --logged --reference placebo --league --inconsistency""",
     "effects": """\
   jaxmeta effects bcg.csv --measure RR
   jaxmeta effects trials.xlsx --measure SMD --from-medians --csv effects.csv""",
@@ -58,6 +62,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("fit", "analyse a table of studies", add_fit_flags),
+        ("network", "compare several treatments in a network of studies", add_network_flags),
         ("effects", "print a table with each study's effect and variance, as CSV", _effects),
         ("simulate", "run a simulation study", add_simulate_flags),
         ("reproduce", "reproduce the paper's case study, figures and tables", add_reproduce_flags),
@@ -90,7 +95,8 @@ def _check(parser: argparse.ArgumentParser) -> None:
 def _example(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "name",
-        help="bcg (Colditz et al. 1994), periodontal (Berkey et al. 1998) or recidivism (Assink "
-        "and Wibbelink 2016), as R's metadat gives them; or meat (after Larsson and Orsini 2014; "
-        "its rows are model-recalled, not copied, and serve only to reproduce the paper)",
+        help="bcg (Colditz et al. 1994), periodontal (Berkey et al. 1998), recidivism (Assink and "
+        "Wibbelink 2016) or smoking (Hasselblad 1998), as R's metadat gives them; or meat (after "
+        "Larsson and Orsini 2014; its rows are model-recalled, not copied, and serve only to "
+        "reproduce the paper)",
     )

@@ -82,7 +82,7 @@ def load_studies(
     options = {"effect": effect, "variance": variance, "se": se, "lower": lower, "upper": upper}
     reported = {role: name for role, name in options.items() if name is not None}
     summaries = parse_columns(columns)
-    _check_options(reported, ratio, logged, measure, bool(summaries))
+    check_options(reported, ratio, logged, measure, bool(summaries))
     if from_medians and measure is None:
         raise InputError(f"{option('from_medians')} needs {option('measure')}, such as MD or SMD.")
     chosen = None if measure is None else find_measure(measure, from_medians)
@@ -155,7 +155,7 @@ def _keep_one_analysis(table: Table, in_use: set[str], is_grouped: bool) -> None
         repeats.check_one_analysis(table, in_use)
 
 
-def _check_options(
+def check_options(
     reported: dict[str, str], ratio: bool, logged: bool, measure: str | None, has_columns: bool
 ) -> None:
     if logged and (ratio or measure is not None):

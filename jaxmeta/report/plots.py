@@ -9,8 +9,21 @@ from jaxmeta.report.drawing.forest import forest
 from jaxmeta.report.drawing.funnel import funnel
 from jaxmeta.report.drawing.influence import influence
 from jaxmeta.report.drawing.methods import methods
+from jaxmeta.report.drawing.network import league, network, treatments
 from jaxmeta.report.drawing.orchard import orchard
 from jaxmeta.report.drawing.profile import profile
 from jaxmeta.report.drawing.simulation import simulation
 
-__all__ = ["bubble", "forest", "funnel", "influence", "methods", "orchard", "profile", "simulation"]
+__all__ = [
+    "bubble",
+    "forest",
+    "funnel",
+    "influence",
+    "league",
+    "methods",
+    "network",
+    "orchard",
+    "profile",
+    "simulation",
+    "treatments",
+]

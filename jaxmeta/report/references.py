@@ -11,6 +11,9 @@ WORKS = {
     "169–181.",
     ("DerSimonian and Laird", 1986): "DerSimonian, R. and Laird, N. (1986). Meta-analysis in "
     "clinical trials. Controlled Clinical Trials 7, 177–188. doi:10.1016/0197-2456(86)90046-2",
+    ("Dias et al.", 2010): "Dias, S., Welton, N. J., Caldwell, D. M. and Ades, A. E. (2010). "
+    "Checking consistency in mixed treatment comparison meta-analysis. Statistics in Medicine 29, "
+    "932–944. doi:10.1002/sim.3767",
     ("Duval and Tweedie", 2000): "Duval, S. and Tweedie, R. (2000). Trim and fill: a simple "
     "funnel-plot-based method of testing and adjusting for publication bias in meta-analysis. "
     "Biometrics 56, 455–463. doi:10.1111/j.0006-341x.2000.00455.x",
@@ -23,6 +26,9 @@ WORKS = {
     "Psychological Bulletin 93, 388–395.",
     ("Higgins and Thompson", 2002): "Higgins, J. P. T. and Thompson, S. G. (2002). Quantifying "
     "heterogeneity in a meta-analysis. Statistics in Medicine 21, 1539–1558. doi:10.1002/sim.1186",
+    ("Higgins et al.", 2012): "Higgins, J. P. T., Jackson, D., Barrett, J. K., Lu, G., Ades, A. E. "
+    "and White, I. R. (2012). Consistency and inconsistency in network meta-analysis: concepts and "
+    "models for multi-arm studies. Research Synthesis Methods 3, 98–110. doi:10.1002/jrsm.1044",
     ("Huizenga et al.", 2011): "Huizenga, H. M., Visser, I. and Dolan, C. V. (2011). Testing "
     "overall and moderator effects in random effects meta-regression. British Journal of "
     "Mathematical and Statistical Psychology 64, 1–19. doi:10.1348/000711010X522687",
@@ -45,6 +51,9 @@ WORKS = {
     "Rushton, L. (2008). Contour-enhanced meta-analysis funnel plots help distinguish publication "
     "bias from other causes of asymmetry. Journal of Clinical Epidemiology 61, 991–996. "
     "doi:10.1016/j.jclinepi.2007.11.010",
+    ("Rücker and Schwarzer", 2015): "Rücker, G. and Schwarzer, G. (2015). Ranking treatments in "
+    "frequentist network meta-analysis works without resampling methods. BMC Medical Research "
+    "Methodology 15, 58. doi:10.1186/s12874-015-0060-8",
     ("Shi et al.", 2020): "Shi, J., Luo, D., Weng, H., Zeng, X.-T., Lin, L., Chu, H. and Tong, T. "
     "(2020). Optimally estimating the sample standard deviation from the five-number summary. "
     "Research Synthesis Methods 11, 641–654. doi:10.1002/jrsm.1429",

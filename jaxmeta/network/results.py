@@ -100,7 +100,7 @@ class Network:
         alpha_for(level)
         if not self._record.study_df and str(statistic or "wald").lower() != "wald":
             raise InputError(
-                f"There are too few studies to estimate τ², so only 'wald' applies, not {statistic!r}."
+                f"With too few studies to estimate τ², only 'wald' applies, not {statistic!r}."
             )
         return Choices(level, self._record.statistic(statistic)[0])
 

@@ -40,8 +40,9 @@ def first_order_bias(fit: OneFit) -> pd.Series:
         )
     if not fit.model.has_expectations:
         raise InputError(
-            "There is no first-order bias for the structures AR, HAR, CAR and HCS, which are not "
-            "linear in their parameters. Use simulate(fit) to measure the bias."
+            "There is no first-order bias for a selection model, or for the structures AR, HAR, "
+            "CAR and HCS, which are not linear in their parameters. Use simulate(fit) to measure "
+            "the bias."
         )
     if np.isinf(fit.components).any():
         raise InputError(

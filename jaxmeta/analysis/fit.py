@@ -22,10 +22,18 @@ from jaxmeta.analysis.review.influence import influence
 from jaxmeta.analysis.review.pairwise import pairwise
 from jaxmeta.analysis.review.permutation import permutation_test
 from jaxmeta.analysis.review.rank_test import RankTest, rank_test
+from jaxmeta.analysis.review.selection import (
+    CURVE_WEIGHTS,
+    STEPS,
+    Selection,
+    selection,
+    selection_curve,
+)
 from jaxmeta.analysis.review.shrinkage import blup, ranef
 from jaxmeta.analysis.review.subgroups import Subgroups, subgroups
 from jaxmeta.analysis.review.trim_and_fill import TrimAndFill, trim_and_fill
 from jaxmeta.analysis.robust_clusters import clustered
+from jaxmeta.analysis.specification.selection import Steps
 from jaxmeta.analysis.summary import Summary, summarise
 from jaxmeta.errors import InputError
 
@@ -217,6 +225,74 @@ class Fit(SingleFit[Analysis]):
         """
         choices = Choices(level, statistic, draws=draws, seed=seed)
         return trim_and_fill(self._record, choices, side, Fit)
+
+    def selection(
+        self,
+        steps: ArrayLike = STEPS,
+        alternative: str = "greater",
+        weights: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        statistic: str | None = None,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+    ) -> "Selection[Fit]":
+        """Fit again, with a chance of publication that is a step function of a study's p-value.
+
+        It keeps the method "ml" or a penalty of your own, and otherwise uses "mpl".
+
+        Args:
+            steps: The p-values at which the chance changes.
+            alternative: The results that are favoured: "greater", "less" or "two-sided".
+            weights: Each interval's relative chance. The default is to estimate them.
+            level: The intervals' confidence level.
+            statistic: As for `test`.
+            draws: As for `test`.
+            seed: As for `test`.
+
+        Returns:
+            A result that prints, with the adjusted `.fit`, the `.weights` and their `.test`.
+
+        Examples:
+            >>> fit = jm.fit_table(jm.example("bcg"), measure="RR", method="ml")
+            >>> fit.selection([0.025], "less").weights.round(3).tolist()
+            [1.0, 0.636]
+        """
+        choices = Choices(level, statistic, draws=draws, seed=seed)
+        return selection(self._record, Steps.checked(steps, alternative, weights), choices, Fit)
+
+    def selection_curve(
+        self,
+        steps: ArrayLike = STEPS,
+        alternative: str = "greater",
+        weights: ArrayLike = CURVE_WEIGHTS,
+        *,
+        level: float = 0.95,
+        statistic: str | None = None,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The estimates of `selection` under ever stronger fixed weights.
+
+        Args:
+            steps: As for `selection`.
+            alternative: As for `selection`.
+            weights: For each fit, the last interval's weight. Any others fall by equal factors.
+            level: The intervals' confidence level.
+            statistic: As for `test`.
+            draws: As for `test`.
+            seed: As for `test`.
+
+        Returns:
+            `estimate`, `se`, `lower`, `upper`, `pvalue` and `tau2`, indexed by weight and term.
+
+        Examples:
+            >>> fit = jm.fit_table(jm.example("bcg"), measure="RR", method="ml")
+            >>> fit.selection_curve([0.025], "less", [1, 0.636]).estimate.round(2).tolist()
+            [-0.71, -0.62]
+        """
+        choices = Choices(level, statistic, draws=draws, seed=seed)
+        return selection_curve(self._record, Steps.checked(steps, alternative), weights, choices)
 
     def trace(self) -> pd.DataFrame:
         """The steps of `solver="alternating"`: coefficients, tau2 and objective after each."""

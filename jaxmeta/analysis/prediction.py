@@ -91,7 +91,7 @@ def predictions(
 
 def _degrees_of_freedom(fit: Fitted) -> np.ndarray:
     """The studies, less the coefficients that only a comparison of studies can estimate."""
-    X, clusters = fit.model.X, fit.model.clusters
+    X, clusters = fit.model.X, getattr(fit.model, "clusters", None)
     if not isinstance(fit, Analysis):
         X = fit.runner.rows.row(int(np.argmax(fit.solution.converged))).X
     studies = fit.runner.run(_studies, clusters)

@@ -11,7 +11,10 @@ STATISTICS = (
     "plr, lr, wald, t, t-contain, knapp-hartung, bartlett, skovgaard, double-resampling, "
     "calibrated, exact, robust"
 )
-PLOTS = "forest, orchard, funnel, influence, bubble, profile, methods, leave-one-out, cumulative"
+PLOTS = (
+    "forest, orchard, funnel, influence, bubble, profile, selection, methods, leave-one-out, "
+    "cumulative"
+)
 
 
 def add_result_flags(add: Any) -> None:
@@ -63,6 +66,10 @@ def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     add("--rank-test", action="store_true", help="Begg's rank correlation test")
     add("--trim-and-fill", action="store_true", help="add the studies that the funnel lacks")
     add("--side", help="where they are missing, left or right, if the data are not to say")
+    steps: dict[str, Any] = {"nargs": "*", "type": float, "metavar": "STEP"}
+    add("--selection", **steps, help="a model of publication with steps at these p-values (0.025)")
+    add("--selection-curve", **steps, help="the same under fixed weights, for few studies")
+    add("--selection-alternative", help="the results favoured: greater (default), less, two-sided")
     add("--leave-one-out", action="store_true", help="the fit without each study")
     add("--cumulative", metavar="COLUMN", help="the fit as studies are added in this order")
     add = parser.add_argument_group("output").add_argument

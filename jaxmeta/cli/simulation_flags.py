@@ -15,7 +15,7 @@ USUAL_METHODS = ["plr", "dl"]  # the library replaces "dl" for a model to which 
 OWN_METHODS = "a FILE.py:NAME penalty or method; or ESTIMATOR+STATISTIC, as pm+knapp-hartung"
 DESIGNS = (
     "brockwell-gordon, smd, log-odds-moderate, log-odds-large, three-level, "
-    "log-odds-moderate-counts, log-odds-large-counts, rare-events, rare-proportions"
+    "log-odds-moderate-counts, log-odds-large-counts, rare-events, rare-proportions, selection"
 )
 
 

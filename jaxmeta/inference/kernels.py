@@ -16,7 +16,7 @@ from jaxmeta.inference.inversion import Limit, invert
 from jaxmeta.inference.pooling import Pooling
 from jaxmeta.inference.question import Extent, Outcome, Question, Randomness, Test
 from jaxmeta.models.contrast import Contrast
-from jaxmeta.models.covariance.kinds import solve
+from jaxmeta.models.covariance.kinds import Covariance, solve
 from jaxmeta.models.model import Beta, MetaRegression, Model, Psi, Theta
 from jaxmeta.models.normal import Normal
 from jaxmeta.models.penalties.signature import Penalty
@@ -45,15 +45,20 @@ def fit(model: Model, estimator: Estimator, _: None) -> Solution:
     return estimator(model)
 
 
-def working(model: MetaRegression, estimator: Estimator, fit: Solution) -> Normal:
-    """The normal model that weighs the studies as this fit does."""
+def working_covariance(
+    model: MetaRegression, estimator: Estimator, fit: Solution, psi: Psi
+) -> Covariance:
+    """Σ at these components, in the normal model that weighs the studies as this fit does."""
     normal = model.working(fit.beta, fit.psi)
-    return estimator.reweighted(normal) if isinstance(estimator, Pooling) else normal
+    normal = estimator.reweighted(normal) if isinstance(estimator, Pooling) else normal
+    return normal.covariance(
+        psi if normal.psi_shape == model.psi_shape else model.heterogeneity(psi)
+    )
 
 
 def weights(model: MetaRegression, estimator: Estimator, fit: Solution) -> Float[Array, " K"]:
     """The row sums of Σ⁻¹: what each effect weighs in a mean."""
-    return solve(working(model, estimator, fit).covariance(fit.psi), xp.ones_like(model.y))
+    return solve(working_covariance(model, estimator, fit, fit.psi), xp.ones_like(model.y))
 
 
 def variances_of_means(

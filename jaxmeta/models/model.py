@@ -110,9 +110,9 @@ class Model(ABC):
     def penalize(self, penalty: Penalty, beta: Beta, psi: Psi) -> Scalar:
         """The penalty's value."""
 
-    @abstractmethod
     def information_and_bias(self, beta: Beta, psi: Psi) -> tuple[Float[Array, "n n"], Theta]:
-        """The expected information F, and the first-order bias of maximum likelihood."""
+        """The expected information F and the first-order bias of ML, if it `has_expectations`."""
+        raise NotImplementedError
 
     def objective(self, penalty: Penalty, beta: Beta, psi: Psi) -> Scalar:
         """What every solver maximises."""
@@ -181,8 +181,8 @@ class Model(ABC):
 
     @property
     def has_expectations(self) -> bool:
-        """Whether `information_and_bias` holds for this member of the class."""
-        return True
+        """Whether it has an `information_and_bias` that holds for this member of the class."""
+        return type(self).information_and_bias is not Model.information_and_bias
 
     @property
     def largest_block(self) -> int:

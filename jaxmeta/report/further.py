@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -22,9 +23,17 @@ from jaxmeta.analysis.review.layout import other_fit
 from jaxmeta.analysis.review.pairwise import pairwise
 from jaxmeta.analysis.review.permutation import permutation_test
 from jaxmeta.analysis.review.rank_test import rank_test
+from jaxmeta.analysis.review.selection import (
+    CURVE_WEIGHTS,
+    STEPS,
+    curve_blocks,
+    selection,
+    selection_curve,
+)
 from jaxmeta.analysis.review.shrinkage import blup, ranef
 from jaxmeta.analysis.review.subgroups import subgroups
 from jaxmeta.analysis.review.trim_and_fill import trim_and_fill
+from jaxmeta.analysis.specification.selection import Steps
 from jaxmeta.analysis.summary import records, robust_cautions, strict, test_record
 from jaxmeta.inference.statistics import STATISTICS
 
@@ -53,6 +62,9 @@ class Wanted(NamedTuple):
     rank_test: bool = False
     trim_and_fill: bool = False
     side: str | None = None
+    selection: bool | ArrayLike | None = None  # the steps
+    selection_curve: bool | ArrayLike | None = None
+    selection_alternative: str | None = None
     compare: bool | Sequence[str] | None = None
     leave_one_out: bool = False
     cumulative: bool | str | ArrayLike | None = None
@@ -245,6 +257,37 @@ def _trim_and_fill(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     return Finding(found, data, found._blocks(), method)
 
 
+def _steps(given: Any, wanted: Wanted) -> Steps:
+    is_default = given is True or given is None or not np.size(given)
+    return Steps.checked(STEPS if is_default else given, wanted.selection_alternative or "greater")
+
+
+def _selection(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    found = selection(fit, _steps(wanted.selection, wanted), choices, lambda record: record)
+    assert found.test is not None
+    data = {
+        "intervals": records(pd.concat([found.counts, found.weights], axis=1)),
+        "test": test_record(found.test, found.fit.estimator),
+        "estimates": _rows(found.table),
+        "notes": found.notes,
+    }
+    method = (
+        f"A step model (Vevea and Hedges, 1995) was fitted by {found.fit.estimator.title}, with "
+        f"{found.fit.spec.description}."
+    )
+    return Finding(found, data, found._blocks(), method)
+
+
+def _selection_curve(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
+    curve = selection_curve(fit, _steps(wanted.selection_curve, wanted), CURVE_WEIGHTS, choices)
+    method = (
+        "As a sensitivity analysis, step models (Vevea and Hedges, 1995) were fitted with fixed "
+        f"values of {curve.attrs['subject']}."
+    )
+    data = {"estimates": _rows(curve), "notes": curve.attrs["notes"]}
+    return Finding(curve, data, curve_blocks(fit, curve), method)
+
+
 def _compare(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     methods = None if isinstance(wanted.compare, bool) else wanted.compare
     table = compare(fit, methods, wanted.compared_terms, choices)
@@ -306,6 +349,10 @@ FURTHER = {
     "rank_test": Further(_rank_test, "rank_test", "Small-study effects", "funnel"),
     "trim_and_fill": Further(
         _trim_and_fill, "trim_and_fill", "Small-study effects", "funnel", "side"
+    ),
+    "selection": Further(_selection, "selection", "Selection", option="selection_alternative"),
+    "selection_curve": Further(
+        _selection_curve, "selection_curve", "Selection", "selection", "selection_alternative"
     ),
     "compare": Further(_compare, "comparison", "Methods compared", "methods"),
     "leave_one_out": Further(_leave_one_out, "leave_one_out", "Leave one out", "leave-one-out"),

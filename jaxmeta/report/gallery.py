@@ -117,6 +117,13 @@ def _profile(results: Results, term: str | None, _: bool) -> Picture:
     return Picture(f"Profile for the {results.fit.spec.component_title(str(term))}", "", [ax])
 
 
+def _selection(results: Results, term: str | None, _: bool) -> Picture:
+    term = one_term(term, results.fit.terms, results.fit.factors)
+    ax = plots.selection(results.fit, results.finding("selection_curve").result, term, blank_axes())
+    caption = "Selection is assumed to grow stronger to the right. At 1 there is none."
+    return Picture(f"Sensitivity to selection: {_in_words(results, term)}", caption, [ax])
+
+
 def _methods(results: Results, term: str | None, paged: bool) -> Picture:
     term = one_term(term, results.fit.terms, results.fit.factors)
     table = results.finding("compare").result
@@ -173,6 +180,7 @@ PLOTS = {
     "influence": Plot(_influence),
     "bubble": Plot(_bubble, lambda results: list(moderators_of(results.fit))),
     "profile": Plot(_profile, _terms),
+    "selection": Plot(_selection, _terms),
     "methods": Plot(_methods, _terms),
     "leave-one-out": Plot(partial(_subsets, "leave_one_out", "Leave one out"), _terms),
     "cumulative": Plot(partial(_subsets, "cumulative", "Cumulative"), _terms),

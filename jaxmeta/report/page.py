@@ -56,6 +56,9 @@ def write_report(
     ranef: bool = False,
     blup: bool = False,
     component_limits: bool = True,
+    selection: bool | ArrayLike | None = None,
+    selection_curve: bool | ArrayLike | None = None,
+    selection_alternative: str | None = None,
 ) -> Path:
     """Write the tables, the plots and a methods paragraph as one page, and return its path.
 
@@ -104,6 +107,9 @@ def write_report(
         ranef=bool(ranef),
         blup=bool(blup),
         component_limits=component_limits,
+        selection=selection,
+        selection_curve=selection_curve,
+        selection_alternative=selection_alternative,
     )
     results = Results(fit, Choices(level, statistic, alternative, draws, seed), wanted)
     write_atomically(target, page(results, title))

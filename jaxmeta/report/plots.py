@@ -12,6 +12,7 @@ from jaxmeta.report.drawing.methods import methods
 from jaxmeta.report.drawing.network import league, network, treatments
 from jaxmeta.report.drawing.orchard import orchard
 from jaxmeta.report.drawing.profile import profile
+from jaxmeta.report.drawing.selection import selection
 from jaxmeta.report.drawing.simulation import simulation
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "network",
     "orchard",
     "profile",
+    "selection",
     "simulation",
     "treatments",
 ]

@@ -70,6 +70,8 @@ WORKS = {
     "applications in sparse data. Statistics in Medicine 29, 3046–3067. doi:10.1002/sim.4040",
     ("Tipton", 2015): "Tipton, E. (2015). Small sample adjustments for robust variance estimation "
     "with meta-regression. Psychological Methods 20, 375–393. doi:10.1037/met0000011",
+    ("Vevea and Hedges", 1995): "Vevea, J. L. and Hedges, L. V. (1995). A general linear model for "
+    "estimating effect size in the presence of publication bias. Psychometrika 60, 419–435.",
     ("Viechtbauer", 2007): "Viechtbauer, W. (2007). Confidence intervals for the amount of "
     "heterogeneity in meta-analysis. Statistics in Medicine 26, 37–52. doi:10.1002/sim.2514",
     ("Viechtbauer and Cheung", 2010): "Viechtbauer, W. and Cheung, M. W.-L. (2010). Outlier and "

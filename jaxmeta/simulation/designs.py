@@ -19,6 +19,7 @@ from jaxmeta.analysis.inputs.counts import Counts
 from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.analysis.specification.counts import CountLikelihood
 from jaxmeta.analysis.specification.independent import Independent
+from jaxmeta.analysis.specification.selection import Steps
 from jaxmeta.inference.estimators import MPL, Estimator
 from jaxmeta.models.families import Binomial, quantile
 from jaxmeta.models.model import Model
@@ -35,10 +36,15 @@ WITHIN_VARIANCE = 0.02
 MODERATE, LARGE = np.array([-1.27, 0.9]), np.array([-2.0, 1.5])
 ARM_SIZES = (30, 120, 60, 200, 45)
 RARE_LOGIT, RARE_EFFECT, RARE_BASELINE, RARE_BASELINE_SD = -4.0, 1.0, -4.5, 0.3
+SELECTION, SELECTION_EFFECT, SELECTION_WEIGHT = Steps((0.025,), "greater"), 0.3, 0.3
 
 
 def independent(k: int) -> Specification:
     return Independent()
+
+
+def one_step(k: int) -> Specification:
+    return SELECTION
 
 
 def of_counts(measure: str, k: int) -> Specification:
@@ -93,6 +99,22 @@ def three_level(
     study = studies_of(k)
     y, v = brockwell_gordon(for_effects, len(study), jnp.asarray(within, between.dtype), effect)
     return y + jnp.sqrt(between) * _normals(for_studies, k)[study], v
+
+
+def selected(
+    key: PRNGKeyArray,
+    k: int,
+    tau2: Scalar,
+    effect: Any = SELECTION_EFFECT,
+    weight: Any = SELECTION_WEIGHT,
+) -> tuple[Vector, Vector]:
+    """Brockwell–Gordon variances. A result with one-sided p > 0.025 has this relative chance."""
+    for_v, for_y = random.split(key)
+    _, v = brockwell_gordon(for_v, k, tau2)
+    model = jax.tree.map(
+        partial(jnp.asarray, dtype=v.dtype), SELECTION.build(v, v, np.ones((k, 1)))
+    )
+    return model.draw(for_y, jnp.full(1, effect, v.dtype), jnp.array([tau2, weight], v.dtype)), v
 
 
 def standardized_mean_difference(
@@ -223,6 +245,15 @@ DESIGNS = {
         _of_tables("rare-events", rare_events, RARE_EFFECT, 2.0, 6, factors=("effect", "baseline")),
         Design(
             "rare-proportions", rare_proportions, RARE_LOGIT, 1.0, 7, spec=partial(of_counts, "PLO")
+        ),
+        Design(
+            "selection",
+            selected,
+            SELECTION_EFFECT,
+            0.125,
+            stream=8,
+            spec=one_step,
+            factors=("effect", "weight"),
         ),
     )
 }

@@ -55,8 +55,12 @@ def procedures_for(
     procedures, labels = {}, dict[int, str]()
     for label, method in _labelled(methods).items():
         if callable(method) and is_own_method(method, model):
-            require(type(model), Normal, f"The method {label!r}", "Give a penalty in its place.")
-            procedures[label] = Procedure(OwnMethod(f"method:{label}", method), OWN_TEST)
+            subject, own = f"The method {label!r}", OwnMethod(f"method:{label}", method)
+            require(type(model), MetaRegression, subject, "Give a penalty in its place.")
+            # It gets each study's estimate and variance, whatever the design's likelihood.
+            procedures[label] = Procedure(
+                own, OWN_TEST, as_independent=not isinstance(model, Normal)
+            )
             continue
         as_independent = _ignores_clusters(method)
         _, fit, statistic = _parse(method, spec)

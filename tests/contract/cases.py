@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
+from jaxmeta.analysis.record import Fitted
+from jaxmeta.runtime.many import Many
+from jaxmeta.runtime.rows import Rows
 
 _rng = np.random.default_rng(7)
 TABLE = pd.DataFrame({"study": np.repeat(np.arange(8), 2), "outcome": np.tile(["a", "b"], 8)})
@@ -101,6 +104,18 @@ class Rates(Case):
         return self.table.assign(time=factor * self.table.time)
 
 
+class Selected(Case):
+    """No keyword asks for it, so its batch is put together here."""
+
+    def fit(self, table, **options):
+        return super().fit(table, **options).selection([0.3]).fit
+
+    def batch(self, table, ys):
+        fit = self.fit(table)._record
+        runner = Many(Rows(fit.model, {"y": np.asarray(ys)}), fit.runner.bound)
+        return jm.BatchFit(Fitted(runner, fit.spec, fit.terms, {}))
+
+
 INDEPENDENT = Case()
 SHARED_EFFECT = Case({"random": "study"})
 CASES = {
@@ -110,5 +125,6 @@ CASES = {
     "autoregressive": Case({"random": "outcome | study", "structure": "HAR"}, SHARED_EFFECT),
     "location-scale": Case(special=INDEPENDENT, scale="z"),
     "counts": Rates(),
+    "selection": Selected(),
     "own": Own(),
 }

@@ -1,9 +1,24 @@
 """Random-effects meta-analysis and meta-regression by penalized likelihood.
 
->>> import jaxmeta as jm
->>> fit = jm.fit_table(jm.example("meat"), "log_rr", "variance", moderators="processed")
->>> round(fit.test("processed", alternative="greater").pvalue, 3)
-0.066
+The examples of every function assume the names below. `fit` pools 13 trials of the BCG vaccine, and
+`own` is a model of your own: the log odds of three successes in four trials.
+
+Examples:
+    >>> import jax
+    >>> import jax.numpy as jnp
+    >>> import numpy as np
+    >>> import jaxmeta as jm
+    >>> bcg = jm.example("bcg")
+    >>> fit = jm.fit_table(bcg, measure="RR")
+    >>> regression = jm.fit_table(bcg, measure="RR", moderators="ablat")
+    >>> batch = jm.fit_batch([[-2, 0, 2], [1, 2, 3]], [1, 1, 1])
+    >>> net = jm.fit_network(jm.example("smoking"), "OR", "no_contact")
+    >>> theta, y, v, X = [0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]]
+    >>> def bernoulli(theta, y, x):
+    ...     return y * x * theta[0] - jnp.logaddexp(0, x * theta[0])
+    >>> model = jm.core.Model(bernoulli, jm.core.finite_support([0, 1]))
+    >>> successes, ones = np.array([1.0, 1.0, 1.0, 0.0]), np.ones(4)
+    >>> own = jm.fit_model(model, successes, ones, start={"log_odds": 0})
 """
 
 from importlib import import_module

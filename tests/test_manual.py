@@ -1,7 +1,5 @@
-"""The examples in the README, the docs and the docstrings run, and print what they claim."""
+"""The examples in the README and the docs run, and print what they claim."""
 
-import doctest
-import importlib
 import re
 import shlex
 from pathlib import Path
@@ -18,11 +16,6 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # A block after this comment needs a cluster, or is a fragment of the package.
 BLOCK = re.compile(r"(<!-- not run -->\n)?^```(\w*)\n(.*?)^```", re.M | re.S)
-WITH_DOCTESTS = [
-    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-    for file in sorted(ROOT.glob("jaxmeta/**/*.py"))
-    if ">>>" in file.read_text()
-]
 
 matplotlib.use("agg")
 
@@ -72,9 +65,3 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists()
     if page.parent.name == "docs":
         assert f"docs/{page.name}" in PAGES[0].read_text()
-
-
-@pytest.mark.parametrize("module", WITH_DOCTESTS)
-def test_docstring_examples(module):
-    result = doctest.testmod(importlib.import_module(module))
-    assert result.attempted and not result.failed

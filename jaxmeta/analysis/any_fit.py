@@ -45,11 +45,28 @@ class AnyFit(Generic[Record]):
         seed: int = 0,
         cluster: Any = None,
     ) -> TestResult:
-        """Test that `terms` (names, positions or a factor's name) equal `null`.
+        """Test that coefficients equal `null`.
 
-        The default statistic is `plr` after a likelihood fit and `wald` otherwise. `alternative`
-        is "two-sided", "greater" or "less". `draws` and `seed` serve the statistics that simulate.
-        After a fit of independent effects, `cluster` (a column's name, or labels) makes it robust.
+        Args:
+            terms: A name, a position, a factor's name, or a list of them. With plain arrays, a
+                column of ones is `Intercept` and column j is `xj`.
+            null: One value, or one for each coefficient.
+            statistic: "plr", "lr", "wald", "t", "t-contain", "knapp-hartung", "bartlett",
+                "skovgaard", "robust", or one that simulates: "double-resampling", "calibrated" or
+                "exact". The default is "plr" after a likelihood fit and "wald" otherwise.
+            alternative: "two-sided", "greater" or "less".
+            draws: The number of data sets, for a statistic that simulates.
+            seed: The seed of those draws.
+            cluster: A column's name, or labels, for a robust test after a fit of independent
+                effects.
+
+        Returns:
+            The statistic and its p-value. For a batch, each number is an array.
+
+        Examples:
+            >>> meat = jm.fit_table(jm.example("meat"), "log_rr", "variance", "processed")
+            >>> round(meat.test("processed", alternative="greater").pvalue, 3)
+            0.066
         """
         record, statistic = clustered(self._record, cluster, statistic)
         choices = Choices(statistic=statistic, alternative=alternative, draws=draws, seed=seed)
@@ -72,10 +89,22 @@ class SingleFit(AnyFit[One]):
         seed: int = 0,
         cluster: Any = None,
     ) -> pd.DataFrame:
-        """`lower` and `upper` for each term: the null values that `test` does not reject.
+        """Confidence limits: the null values that `test` does not reject.
 
-        If those are not one interval, the limits are the outer ends and a warning says so. A
-        statistic that simulates adds the limits' Monte Carlo errors as two more columns.
+        If those are not one interval, the limits are the outer ends and a warning says so. The
+        other arguments are as for `test`.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+            terms: The terms to give limits for; by default every coefficient.
+
+        Returns:
+            `lower` and `upper` by term. A statistic that simulates adds their Monte Carlo errors,
+                `lower_error` and `upper_error`.
+
+        Examples:
+            >>> fit.confint(statistic="wald").loc["Intercept"].round(4).to_dict()
+            {'lower': -1.0669, 'upper': -0.3622}
         """
         record, statistic = clustered(self._record, cluster, statistic)
         found = testing.intervals(record, terms, Choices(level, statistic, draws=draws, seed=seed))
@@ -95,10 +124,22 @@ class SingleFit(AnyFit[One]):
         draws: int = DEFAULT_DRAWS,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """The profile curve of a term or of a component: `statistic` and `pvalue` at each `value`.
+        """The profile curve of a term or of a component.
 
-        For `plr` the statistic is twice the fall of the profile penalized log-likelihood from its
-        maximum. The default values span the 99.5% interval.
+        For "plr" the statistic is twice the fall of the profile penalized log-likelihood from its
+        maximum. The other arguments are as for `test`.
+
+        Args:
+            term: One coefficient, "tau2", or a name in `components`.
+            values: Where to evaluate the curve. The default spans the 99.5% interval, or twice the
+                95% one if that is less.
+
+        Returns:
+            The `statistic` and `pvalue` at each `value`.
+
+        Examples:
+            >>> fit.profile("tau2", [0.0]).statistic.round(2).item()
+            118.05
         """
         choices = Choices(statistic=statistic, draws=draws, seed=seed)
         return curves.profile(self._record, term, values, choices)
@@ -106,7 +147,21 @@ class SingleFit(AnyFit[One]):
     def region(
         self, terms: Terms, level: float = 0.95, statistic: str | None = None, *, points: int = 72
     ) -> pd.DataFrame:
-        """Points around the outer boundary of the joint confidence region for two terms."""
+        """The outer boundary of the joint confidence region for two terms.
+
+        The other arguments are as for `confint`.
+
+        Args:
+            terms: The two coefficients.
+            points: The number of points around the boundary.
+
+        Returns:
+            A row for each point, and a column for each term.
+
+        Examples:
+            >>> regression.region(["Intercept", "ablat"], statistic="wald").max().round(3).to_dict()
+            {'Intercept': 0.861, 'ablat': -0.011}
+        """
         return curves.region(self._record, terms, Choices(level, statistic), points)
 
     def contrasts(
@@ -122,26 +177,58 @@ class SingleFit(AnyFit[One]):
         seed: int = 0,
         cluster: Any = None,
     ) -> Contrasts:
-        """Weighted sums of the coefficients: each in `.table`, and all together in `.test`.
+        """Estimate and test weighted sums of the coefficients.
 
-        `weights` is a dict by term or a number for each term; or for several contrasts a list of
-        those, or a DataFrame whose index names them. `adjust` is "holm", "bonferroni" or "fdr";
-        only Bonferroni's widens the intervals too. The other arguments are as for `test`.
+        The other arguments are as for `test` and `confint`.
+
+        Args:
+            weights: A dict by term, or a number for each term. For several contrasts, a list of
+                those or a DataFrame whose index names them.
+            null: One value, or one for each contrast.
+            adjust: "none", "holm", "bonferroni" or "fdr" (Benjamini–Hochberg), for
+                `adjusted_pvalue`. Only Bonferroni's widens the intervals.
+
+        Returns:
+            Each contrast in `.table`, and the test of them all in `.test`.
+
+        Examples:
+            >>> regression.contrasts({"Intercept": 1, "ablat": 50}).table.estimate.round(3).item()
+            -1.204
         """
         record, statistic = clustered(self._record, cluster, statistic)
         choices = Choices(level, statistic, alternative, draws, seed)
         return contrasts(record, weights, null, adjust, choices)
 
     def criteria(self) -> pd.Series:
-        """`parameters`, `loglik`, `aic`, `bic` and `aicc`, with metafor's constants.
+        """The log-likelihood and information criteria, with metafor's constants.
 
         After "mpl" they are those of the restricted likelihood, and so compare only fits with the
         same moderators. Otherwise they are those of the likelihood at the estimates.
+
+        Returns:
+            `parameters`, `loglik`, `aic`, `bic` and `aicc`.
+
+        Examples:
+            >>> fit.criteria()[["loglik", "aic", "bic"]].round(2).tolist()
+            [-12.2, 28.4, 29.37]
         """
         return criteria(self._record, is_restricted(self._record))
 
     def anova(self, other: "SingleFit") -> Anova:
-        """This fit and another of the same data: their criteria, and the likelihood ratio test."""
+        """Compare this fit with another of the same data.
+
+        Args:
+            other: A fit of the same effects and sampling covariances by the same method, "ml" or
+                "mpl"; "fe" goes with either. Under "mpl" it must have the same moderators.
+
+        Returns:
+            The criteria of both, and the likelihood ratio test. That is NaN if the moderators are
+                not nested, or the parameters are equally many.
+
+        Examples:
+            >>> round(fit.anova(jm.fit_table(bcg, measure="RR", method="fe")).statistic, 2)
+            118.05
+        """
         if not isinstance(other, SingleFit):
             raise InputError(
                 f"anova takes another fit of one data set, not {type(other).__name__}."
@@ -149,7 +236,19 @@ class SingleFit(AnyFit[One]):
         return anova(self._record, other._record)
 
     def leave_one_out(self, level: float = 0.95, statistic: str | None = None) -> pd.DataFrame:
-        """The fit without each study (cluster) in turn, indexed by that study and the term."""
+        """The fit without each study, or each cluster, in turn.
+
+        The arguments are as for `confint`. A statistic that simulates takes the default draws and
+        seed, and p-values are two-sided.
+
+        Returns:
+            By study and term: `k`, `estimate`, `se`, `lower`, `upper`, `pvalue`, and for a `Fit`
+                `tau2`, `i2` and `q`. A subset that cannot be fitted has NaN, and `note` says why.
+
+        Examples:
+            >>> fit.leave_one_out().estimate.head(2).round(4).tolist()
+            [-0.7071, -0.654]
+        """
         return sensitivity.leave_one_out(self._record, Choices(level, statistic))
 
     def cumulative(
@@ -158,19 +257,52 @@ class SingleFit(AnyFit[One]):
         level: float = 0.95,
         statistic: str | None = None,
     ) -> pd.DataFrame:
-        """The fit as each study is added, in increasing `order`: a column's name, or values."""
+        """The fit as each study is added.
+
+        The other arguments are as for `leave_one_out`.
+
+        Args:
+            order: A column's name, or values, to sort the studies by. The default is their order.
+
+        Returns:
+            The columns of `leave_one_out`, by the study last added and the term.
+
+        Examples:
+            >>> fit.cumulative("year").estimate.iloc[1:3].round(3).tolist()
+            [-1.325, -0.972]
+        """
         return sensitivity.cumulative(self._record, order, Choices(level, statistic))
 
     def first_order_bias(self) -> pd.Series:
-        """The bias of order 1/K that this fit's penalty leaves, b + F⁻¹∇penalty, at the fit."""
+        """The bias of order 1/K that this fit's penalty leaves, b + F⁻¹∇penalty, at the fit.
+
+        Returns:
+            The bias of each parameter.
+
+        Examples:
+            >>> ml = jm.fit([-2, 0, 2], [1, 1, 1], method="ml")
+            >>> print(ml.first_order_bias()["tau2"].round(4))  # −(v + τ̂²)/K
+            -0.8889
+        """
         return diagnostics.first_order_bias(self._record)
 
     def solve(self, *data: ArrayLike, penalty: PenaltyFunction | None = None) -> Solution:
         """The same model fitted to other data, as a pure function for `jit`, `vmap` and `grad`.
 
-        `data` take the place of the first of the fit's own arrays: y, v and X, or y and the
-        covariates. `penalty` takes the place of the fit's. The result is that of `core.solve`, with
-        every component in `.psi`. Call it under `jax.enable_x64(True)`.
+        Call it under `jax.enable_x64(True)`.
+
+        Args:
+            *data: Arrays to take the place of the first of the fit's own, with the same shapes: y,
+                v and X, or y and the covariates.
+            penalty: A penalty to take the place of the fit's.
+
+        Returns:
+            As from `core.solve`, with every component in `.psi`.
+
+        Examples:
+            >>> with jax.enable_x64(True):
+            ...     print(jm.fit([-2, 0, 2], [1, 1, 1]).solve(jnp.array([-3, 0, 3])).tau2.round(4))
+            8.0
         """
         return pure.solve(self._record, data, penalty)
 
@@ -200,7 +332,17 @@ class ManyFits(AnyFit[Fitted[Many]]):
         seed: int = 0,
         cluster: Any = None,
     ) -> Intervals:
-        """Confidence limits by inverting `test`: `.lower` and `.upper` have shape (N, terms)."""
+        """Confidence limits for each data set, by inverting `test`.
+
+        The arguments are as for `Fit.confint`.
+
+        Returns:
+            `.lower` and `.upper`, of shape (N, terms), with their gaps and errors.
+
+        Examples:
+            >>> batch.confint(statistic="wald").upper.round(3).tolist()
+            [[2.263], [3.132]]
+        """
         record, statistic = clustered(self._record, cluster, statistic)
         return testing.intervals(record, terms, Choices(level, statistic, draws=draws, seed=seed))
 
@@ -214,10 +356,20 @@ class ManyFits(AnyFit[Fitted[Many]]):
         draws: int = DEFAULT_DRAWS,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """A row for each data set and term, with its estimate and its test against 0.
+        """A table by row and term, with each estimate and its test against 0.
 
-        Limits cost many tests each, so `lower`, `upper` and `gap` come only with a `level`. The
-        estimates are those of the fit that the statistic rests on, named in `attrs["method"]`.
+        The estimates are those of the fit that the statistic rests on, named in `attrs["method"]`.
+        The other arguments are as for `test` and `confint`.
+
+        Args:
+            level: Adds `lower`, `upper` and `gap` at this level. Limits cost many tests each.
+
+        Returns:
+            `estimate`, `se`, `statistic`, `pvalue`, `log_pvalue`, any `tau2`, and `converged`.
+
+        Examples:
+            >>> batch.to_frame(statistic="wald").statistic.round(4).tolist()
+            [0.0, 12.0]
         """
         record, positions = self._record, self._record.positions(terms)
         if max(positions) >= len(self.terms):

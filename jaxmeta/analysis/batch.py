@@ -40,7 +40,19 @@ class BatchFit(ManyFits):
     """The result of `fit_batch`: NumPy arrays with the data sets first.
 
     `batch[i]` is the `Fit` of one row, by position or by the label that it had in a DataFrame. A
-    slice, a mask or a list gives a `BatchFit` of those rows.
+    slice, a mask or a list gives a `BatchFit` of those rows. `tau2`, `beta`, `cov` and `converged`
+    are read-only.
+
+    Attributes:
+        tau2: The variance of a true effect, of shape (N,).
+        beta: The coefficients, (N, p).
+        se: Their standard errors, (N, p).
+        cov: Their covariance, (N, p, p).
+        converged: Whether each row was fitted, (N,).
+        components: The variances and correlations, (N, components).
+        component_names: The names of those columns.
+        method: The estimator's name.
+        terms: The coefficients' names.
     """
 
     def __init__(
@@ -53,7 +65,17 @@ class BatchFit(ManyFits):
         self.component_names = tuple(record.spec.names)
 
     def heterogeneity(self, level: float = 0.95, interval: str = "q-profile") -> Heterogeneity:
-        """As for `Fit`, with an array for each number, and without R²."""
+        """The heterogeneity of each data set.
+
+        The arguments are as for `Fit.heterogeneity`.
+
+        Returns:
+            An array for each figure, and no R².
+
+        Examples:
+            >>> batch.heterogeneity().q.round(4).tolist()
+            [8.0, 2.0]
+        """
         return spread.heterogeneity(self._record, level, interval)
 
     def predict(
@@ -65,9 +87,16 @@ class BatchFit(ManyFits):
         draws: int = DEFAULT_DRAWS,
         seed: int = 0,
     ) -> prediction.Predictions:
-        """The columns of `Fit.predict` as arrays of shape (N, points), at the same points for all.
+        """The mean effect and a new study's range, at the same points for each data set.
 
-        Without `new`: the mean effect if there are no moderators, and otherwise each study's.
+        The arguments are as for `Fit.predict`.
+
+        Returns:
+            The columns of `Fit.predict` as arrays of shape (N, points).
+
+        Examples:
+            >>> batch.predict(statistic="wald").prediction_upper.round(3).tolist()
+            [[4.08], [3.132]]
         """
         X = self._record.runner.rows.column("X")
         first = X if X.ndim == 2 else X[self.converged.argmax()]
@@ -111,18 +140,30 @@ def fit_batch(
     scale: ArrayLike | None = None,
     chunk_size: int | None = None,
 ) -> BatchFit:
-    """Fit each row of y as its own meta-analysis; the options are those of `fit`.
+    """Fit each row of y as its own meta-analysis.
 
-    y is (N, K), v is (N, K) or (K,), and X is (K, p) or (N, K, p). NaN in any of them marks a
-    missing study. A row that cannot be fitted gets NaN and `converged=False`, with a warning. The
-    arrays are read a chunk at a time and not copied, so they may be memory-mapped. A DataFrame's
-    labels name the rows and the studies. With method="fe" a row needs only p studies. A model
-    of dependence, such as `cluster` with its K labels, holds for every row, as does `scale`.
-    `chunk_size` is the number of rows that a device takes at a time; it changes no result.
-    `Counts` of shape (N, K) can take the place of y and v.
+    NaN in y, v or X marks a missing study. The arrays are read a chunk at a time and not copied, so
+    they may be memory-mapped; if they change, later tests are refused. With method="fe" a row needs
+    only p studies.
 
-    >>> fit_batch([[-2, 0, 2], [1, 1, float("nan")]], [1, 1, 1]).tau2.round(6)
-    array([3., 0.])
+    The other arguments are as for `fit`. A model of dependence, such as `cluster` with its K
+    labels, holds for every row, as does `scale`.
+
+    Args:
+        y: The effects, (N, K), or `Counts` of that shape in the place of y and v. A DataFrame's
+            labels name the rows and the studies. v and X are matched to it by position, and the
+            same labels in another order are an error.
+        v: Their variances, (N, K) or (K,).
+        X: The whole design matrix, (K, p) or (N, K, p). None is an intercept alone.
+        chunk_size: The number of rows that a device takes at a time. It changes no result.
+
+    Returns:
+        The fits. A row that cannot be fitted gets NaN and `converged=False`, with a warning. A
+            fault in a shared v or X is an error.
+
+    Examples:
+        >>> jm.fit_batch([[-2, 0, 2], [1, 1, np.nan]], [1, 1, 1]).tau2.round(6).tolist()
+        [3.0, 0.0]
     """
     estimator = options.estimator_for(method, penalty, solver)
     if isinstance(estimator, Moments) and not estimator.estimates_tau2:

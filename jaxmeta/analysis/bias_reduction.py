@@ -28,7 +28,12 @@ NO_ROOT = (
 
 
 class BiasReduced(NamedTuple):
-    """The standard errors come from the expected information."""
+    """Roots of Firth's adjusted score, with a column for each parameter.
+
+    Attributes:
+        estimate: The roots.
+        se: Their standard errors, from the expected information.
+    """
 
     estimate: Float[np.ndarray, "*N p"]
     se: Float[np.ndarray, "*N p"]

@@ -38,10 +38,12 @@ class Contrasts(Shown):
     """Linear contrasts of a fit's coefficients.
 
     Attributes:
-        table: by contrast: estimate, se, lower, upper, pvalue, gap and, unless `adjust` is "none",
+        table: By contrast: estimate, se, lower, upper, pvalue, gap and, unless `adjust` is "none",
             adjusted_pvalue.
-        test: of all of them together. None if the statistic cannot make it, and a note says why.
-        notes: what needs attention.
+        test: Of all of them together, less any that follow from the others. None if the statistic
+            cannot make it, and a note says why.
+        adjust: The adjustment for several tests.
+        notes: What needs attention.
     """
 
     table: pd.DataFrame

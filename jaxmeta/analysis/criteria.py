@@ -54,9 +54,12 @@ class Anova(Shown):
     """Two fits of the same data.
 
     Attributes:
-        table: the criteria of "this" fit and of the "other".
-        statistic, df, pvalue: the likelihood ratio test. NaN where a note says that there is none.
+        table: The criteria of "this" fit and of the "other".
+        statistic: The likelihood ratio. NaN where a note says that there is no test.
+        df: Its degrees of freedom.
+        pvalue: Its p-value.
         likelihood: "likelihood" or "restricted likelihood".
+        notes: What needs attention.
     """
 
     table: pd.DataFrame

@@ -47,22 +47,28 @@ def fit(
 ) -> Fit:
     """Fit yᵢ ~ N(xᵢᵀβ, vᵢ + τ²).
 
+    `rho`, `random`, `structure`, `covariance`, `correlation` and `aggregate` are as for
+    `fit_table`.
+
     Args:
-        y, v: each study's effect and its sampling variance. With `covariance`, v may be None.
-            For a likelihood for counts, y is `Counts` and there is no v.
-        X: the whole design matrix, intercept included. None is an intercept alone.
-        method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm", "sj", "he"
-            or "fe"; for counts also "mh" (Mantel–Haenszel) or "peto".
-        penalty: in place of `method`, a JAX function `f(tau2, v, X)` or `f(tau2, v, X, beta)` to
+        y: Each study's effect, or `Counts` for a likelihood for counts.
+        v: Their sampling variances. Leave it out with `Counts`; with `covariance` it may be None.
+        X: The whole design matrix, intercept included. None is an intercept alone.
+        method: "mpl" (or "reml"), "ml", "median", "boundary-avoiding", "dl", "pm", "sj", "he" or
+            "fe"; for counts also "mh" (Mantel–Haenszel) or "peto".
+        penalty: In place of `method`, a JAX function `f(tau2, v, X)` or `f(tau2, v, X, beta)` to
             add to the log-likelihood.
         solver: "profile", "autodiff" or "alternating". The default is the model's fastest.
-        cluster: each effect's study, for a three-level model.
-        rho, random, structure, covariance, correlation, aggregate: as for `fit_table`.
-        groups: the labels that `random` names, with one for each effect.
-        scale: the whole design matrix for log τ², in a location-scale model.
+        cluster: Each effect's study, for a three-level model.
+        groups: The labels that `random` names, with one for each effect.
+        scale: The whole design matrix for log τ², in a location-scale model.
 
-    >>> round(fit([-2, 0, 2], [1, 1, 1]).tau2, 6)
-    3.0
+    Returns:
+        The estimates, in float64 whatever JAX's settings, with methods for all further analyses.
+
+    Examples:
+        >>> jm.fit([1, 3, 5], [1, 1, 1])
+        <Fit: mpl, K = 3; tau2 = 3; Intercept = 3>
     """
     estimator = options.estimator_for(method, penalty, solver)
     check_alignment(y=y, v=v, cluster=cluster, groups=groups, scale=scale)
@@ -109,40 +115,52 @@ def fit_table(
 ) -> Fit:
     """Fit a table with a row for each study: a DataFrame or a file.
 
-    Args:
-        source: a DataFrame, or a text, xlsx, xls, ods, Stata, SPSS or Parquet file.
-        effect: the column of effects. metafor's and meta's names are found unasked.
-        variance, se, lower, upper: the columns that give each effect's precision, as a variance,
-            a standard error or a confidence interval at `ci_level`.
-        ratio: the effects and limits are ratios, to be analysed as logarithms.
-        logged: they are logarithms of ratios already, to be shown transformed back.
-        measure, columns: compute the effects from raw summaries, under metafor's names for them,
-            such as OR, SMD, ZCOR or PLO. docs/effect-measures.md lists them all.
-        likelihood: "counts" models the events themselves, for OR, IRR, PLO or IRLN.
-        from_medians: estimate missing means and SDs from medians with quartiles or ranges.
-        moderators: the right side of a formula, or column names.
-        scale: the moderators of log τ², written in the same way: a location-scale model.
-        label: the column that names the studies.
-        where: the rows to use, such as {"Outcome": "Pain"}. A list allows any of its values.
-        method, penalty, solver: as for `fit`.
-        cluster: the column of studies, where a study may have several effects: a three-level model.
-        rho: the correlation of the sampling errors within a study. {"study": 0.5} names the
-            grouping, and adds no variance for it.
-        random: other groupings: "district/school" is nested, ["article", "species"] crossed, and
-            "outcome | trial" has several outcomes. metafor's and lme4's spellings work too.
-        structure: the covariance of those outcomes: "UN" (the default), "CS", "DIAG" or "HCS";
-            over time "AR", "HAR" or "CAR"; or "GEN" for random slopes.
-        covariance: the known sampling covariance, as a matrix or a list of blocks, with a row for
-            each row of the table. Or a dict that says how to build it, such as
-            {"cluster": "study", "time": "month", "phi": 0.8}: see docs/dependent-effects.md.
-        correlation: for a grouping's name, the known correlation matrix of its levels.
-        aggregate: combine each cluster's effects into one, under `rho` or `covariance`, and fit
-            those as independent studies.
-        sheet, encoding, delimiter, decimal, header_row: settle how an ambiguous file is read.
+    `method`, `penalty` and `solver` are as for `fit`.
 
-    >>> from jaxmeta import example
-    >>> round(fit_table(example("meat"), "log_rr", "variance", "processed").tau2, 4)
-    0.0118
+    Args:
+        source: A DataFrame, or a text, xlsx, xls, ods, Stata, SPSS or Parquet file.
+        effect: The column of effects. metafor's and meta's names are found unasked.
+        variance: The column of their sampling variances.
+        moderators: The right side of a formula, or column names.
+        se: The column of standard errors, in the place of `variance`.
+        lower: The column of lower confidence limits, in the place of `variance`.
+        upper: That of the upper limits.
+        ci_level: The level of those limits.
+        ratio: The effects and limits are ratios, to be analysed as logarithms.
+        logged: They are logarithms of ratios already, to be shown transformed back.
+        measure: The effect to compute from raw summaries, under metafor's name for it, such as
+            "OR", "SMD", "ZCOR" or "PLO".
+        columns: The columns of those summaries, as a dict by role or a list with group 1 first.
+        from_medians: Estimate missing means and SDs from medians with quartiles or ranges.
+        label: The column that names the studies.
+        where: The rows to use, such as `{"Outcome": "Pain"}`. A list allows any of its values.
+        sheet: A workbook's sheet, by name or counted from 1.
+        encoding: A text file's encoding. This and the next three are detected unless given.
+        delimiter: The character between its cells.
+        decimal: The decimal mark, "." or ",".
+        header_row: The row of column names, counted from 1.
+        cluster: The column of studies, where a study may have several effects: a three-level model.
+        rho: The correlation of the sampling errors within a study. `{"study": 0.5}` names the
+            grouping, and adds no variance for it.
+        random: Other groupings: "district/school" is nested, `["article", "species"]` crossed, and
+            "outcome | trial" has several outcomes. metafor's and lme4's spellings work too.
+        structure: The covariance of those outcomes: "UN" (the default), "CS", "DIAG" or "HCS"; over
+            time "AR", "HAR" or "CAR"; or "GEN" for random slopes.
+        covariance: The known sampling covariance, as a matrix or a list of blocks, with a row for
+            each row of the table. Or a dict that says how to build it, such as
+            `{"cluster": "study", "time": "month", "phi": 0.8}`.
+        correlation: For a grouping's name, the known correlation matrix of its levels.
+        scale: The moderators of log τ², written like `moderators`: a location-scale model.
+        aggregate: Combine each cluster's effects into one, under `rho` or `covariance`, and fit
+            those as independent studies.
+        likelihood: "normal", or "counts" to model the events themselves, for OR, IRR, PLO or IRLN.
+
+    Returns:
+        The fit, with its studies and terms named from the table.
+
+    Examples:
+        >>> jm.fit_table(jm.example("bcg"), measure="RR")
+        <Fit: mpl, K = 13; tau2 = 0.3132; Intercept = -0.7145>
     """
     estimator = options.estimator_for(method, penalty, solver)
     if not isinstance(cluster, str | None):

@@ -34,10 +34,13 @@ class ModelFit(SingleFit[OneFit]):
     """The result of `fit_model`.
 
     Attributes:
-        parameters, se, cov: the estimates, in the order of `start`, and their standard errors and
-            covariance from the objective's observed information. A parameter at a bound has no
-            standard error, and the others take it as known.
-        objective: the maximum of the log-likelihood plus the penalty.
+        parameters: The estimates, in the order of `start`.
+        se: Their standard errors, from the objective's observed information. A parameter at a bound
+            has none, and the others take it as known.
+        cov: Their covariance, from the same.
+        objective: The maximum of the log-likelihood plus the penalty.
+        method: The estimator's name.
+        terms: The parameters' names.
     """
 
     def __init__(self, record: OneFit) -> None:
@@ -53,18 +56,43 @@ class ModelFit(SingleFit[OneFit]):
         draws: int = DEFAULT_DRAWS,
         seed: int = 0,
     ) -> ModelSummary:
-        """Estimates, intervals and tests against 0, to print or to export."""
+        """Estimates, intervals and tests against 0, to print or to export.
+
+        The arguments are as for `test` and `confint`.
+
+        Returns:
+            A result that prints as text, and shows as HTML in a notebook.
+
+        Examples:
+            >>> round(own.summary().objective, 4)
+            -2.2493
+        """
         return summarise_model(self._record, Choices(level, statistic, alternative, draws, seed))
 
     def first_order_bias(self) -> pd.Series:
-        """The bias of order 1/K that this fit's penalty leaves. It needs the model's rule."""
+        """The bias of order 1/K that this fit's penalty leaves. It needs the model's rule.
+
+        Returns:
+            The bias of each parameter.
+
+        Examples:
+            >>> own.first_order_bias().round(4).to_dict()
+            {'log_odds': 0.3333}
+        """
         bias_reduction.check_rule(self._record)
         return super().first_order_bias()
 
     def bias_reduced(self) -> pd.DataFrame:
-        """The root of Firth's adjusted score within the bounds: `estimate` and `se` by parameter.
+        """The root of Firth's adjusted score within the bounds.
 
         It needs the model's rule for expectations, and takes the place of any penalty.
+
+        Returns:
+            `estimate` and `se` by parameter.
+
+        Examples:
+            >>> own.bias_reduced().estimate.round(4).to_dict()  # log(3.5 / 1.5)
+            {'log_odds': 0.8473}
         """
         found = bias_reduction.bias_reduced(self._record)
         return pd.DataFrame({"estimate": found.estimate, "se": found.se}, self.parameters.index)
@@ -75,7 +103,16 @@ class ModelFit(SingleFit[OneFit]):
 
 
 class ModelBatchFit(ManyFits):
-    """The result of `fit_model_batch`: `parameters` and `se` are (N, p), named by `terms`."""
+    """The result of `fit_model_batch`. Its rows are chosen like those of a `BatchFit`.
+
+    Attributes:
+        parameters: The estimates, of shape (N, p).
+        se: Their standard errors, (N, p).
+        cov: Their covariance, (N, p, p).
+        converged: Whether each row was fitted, (N,).
+        method: The estimator's name.
+        terms: The parameters' names.
+    """
 
     def __init__(
         self, record: Fitted[Many], index: pd.Index | None = None, studies: pd.Index | None = None
@@ -84,7 +121,16 @@ class ModelBatchFit(ManyFits):
         self.parameters = np.asarray(record.solution.beta)
 
     def bias_reduced(self) -> bias_reduction.BiasReduced:
-        """As for `ModelFit`: `.estimate` and `.se` are (N, p), and NaN where it fails."""
+        """`ModelFit.bias_reduced` for each data set.
+
+        Returns:
+            `.estimate` and `.se`, of shape (N, p), with NaN where it fails.
+
+        Examples:
+            >>> fits = jm.fit_model_batch(model, [successes], ones, start={"log_odds": 0})
+            >>> fits.bias_reduced().estimate.round(4).tolist()
+            [[0.8473]]
+        """
         return bias_reduction.bias_reduced(self._record)
 
     def _alone(self, row: int, labels: tuple[str, ...]) -> ModelFit:
@@ -104,18 +150,21 @@ def fit_model(
     """Maximise a log-likelihood of your own, plus any penalty, with derivatives by autodiff.
 
     Args:
-        model: a `core.Model`, from one study's `log_density(theta, y, *covariates)`.
-        y, covariates: arrays with a row for each study. A study with a NaN is left out.
-        start: each parameter's name and first value, in the order of theta.
-        bounds: for some of the names, (lower, upper); None is no bound.
-        penalty: a JAX function `f(theta, *covariates)` of all the studies.
+        model: A `core.Model`, from one study's `log_density(theta, y, *covariates)`.
+        y: A number or a vector for each study; a pandas index labels them. A study with a NaN is
+            left out, with a warning. y reaches the log-density as floats, unless it is given as
+            integers and the function needs those; with NaN, use `y.astype(int)` there.
+        *covariates: Further arrays with a row for each study.
+        start: Each parameter's name and first value, in the order of theta.
+        bounds: For some of the names, (lower, upper); None is no bound.
+        penalty: A JAX function `f(theta, *covariates)` of all the studies.
 
-    >>> import jax.numpy as jnp
-    >>> from jaxmeta import core
-    >>> poisson = core.Model(lambda theta, y, t: y * jnp.log(theta[0]) - theta[0] * t)
-    >>> fit = fit_model(poisson, [3, 5], [1.0, 3.0], start={"rate": 1}, bounds={"rate": (0, None)})
-    >>> fit.parameters.round(6).to_dict(), fit.se.round(4).to_dict()
-    ({'rate': 2.0}, {'rate': 0.7071})
+    Returns:
+        The estimates, with methods for tests and intervals. It pickles if its functions do.
+
+    Examples:
+        >>> jm.fit_model(model, successes, ones, start={"log_odds": 0})  # log 3
+        <ModelFit: ml, K = 4; log_odds = 1.099>
     """
     spec, estimator = own_model.specification(model, start, bounds), own_model.estimator(penalty)
     outcomes, columns = own_model.arrays(y, covariates, batched=False)
@@ -157,14 +206,19 @@ def fit_model_batch(
 ) -> ModelBatchFit:
     """Fit each row of `ys` as `fit_model` does. All rows share the covariates.
 
-    NaN marks a missing study. A row that cannot be fitted gets NaN and `converged=False`, and a
-    warning gives the first such row's cause.
+    The other arguments are as for `fit_model`.
 
-    >>> import jax.numpy as jnp
-    >>> from jaxmeta import core
-    >>> normal = core.Model(lambda theta, y: -((y - theta[0]) ** 2) / 2)
-    >>> fit_model_batch(normal, [[1, 2], [4, 8]], start={"mean": 0}).parameters.round(6).tolist()
-    [[1.5], [6.0]]
+    Args:
+        ys: The outcomes, with the data sets first. NaN marks a missing study.
+
+    Returns:
+        The fits. A row that cannot be fitted gets NaN and `converged=False`, and a warning gives
+            the first such row's cause.
+
+    Examples:
+        >>> ys = [successes, 1 - successes]
+        >>> jm.fit_model_batch(model, ys, ones, start={"log_odds": 0}).parameters.round(4).tolist()
+        [[1.0986], [-1.0986]]
     """
     spec, estimator = own_model.specification(model, start, bounds), own_model.estimator(penalty)
     outcomes, columns = own_model.arrays(ys, covariates, batched=True)

@@ -18,7 +18,17 @@ from jaxmeta.data.messages import counted, listed
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ModelSummary(Shown):
-    """Prints as text, shows as HTML in a notebook, and exports a DataFrame or JSON."""
+    """Prints as text, shows as HTML in a notebook, and exports a DataFrame or JSON.
+
+    Attributes:
+        k: The number of studies.
+        method: The estimator's name.
+        statistic: The statistic's name.
+        level: The confidence level.
+        alternative: That of the p-values.
+        objective: The maximum of the log-likelihood plus the penalty.
+        notes: What needs attention.
+    """
 
     k: int
     method: str
@@ -31,16 +41,40 @@ class ModelSummary(Shown):
     _heading: str
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each parameter: estimate, se, lower, upper, pvalue and gap."""
+        """The table of parameters.
+
+        Returns:
+            `estimate`, `se`, `lower`, `upper`, `pvalue` and `gap`, by parameter.
+
+        Examples:
+            >>> own.summary().to_frame().se.round(4).to_dict()  # √(1/3 + 1/1)
+            {'log_odds': 1.1547}
+        """
         return self._parameters.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python values. An infinite limit is None."""
+        """The whole summary as data.
+
+        Returns:
+            Plain Python values. An infinite limit is None.
+
+        Examples:
+            >>> own.summary().to_dict()["k"]
+            4
+        """
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return strict(public | {"parameters": records(self._parameters)})
 
     def to_json(self) -> str:
-        """`to_dict` as strict JSON, with no NaN or Infinity."""
+        """`to_dict` as text.
+
+        Returns:
+            Strict JSON, with no NaN or Infinity.
+
+        Examples:
+            >>> '"k": 4' in own.summary().to_json()
+            True
+        """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def _blocks(self) -> list[Block]:

@@ -23,7 +23,16 @@ MOST_SHOWN = 8
 
 @dataclass(frozen=True)
 class Predictions:
-    """The mean effect and the range of a new study's true effect, with a column for each point."""
+    """The mean effect and the range of a new study's true effect, with a column for each point.
+
+    Attributes:
+        estimate: The mean effect.
+        se: Its standard error.
+        lower: Its lower confidence limit.
+        upper: Its upper confidence limit.
+        prediction_lower: The lower limit for a new study's true effect.
+        prediction_upper: The upper limit for it.
+    """
 
     estimate: Float[np.ndarray, "*N n"]
     se: Float[np.ndarray, "*N n"]

@@ -19,11 +19,19 @@ def plain(array: np.ndarray) -> Number:
 class TestResult:
     """A test of `terms` = `null`.
 
-    `statistic` is on the χ² scale, except that it is r* for `skovgaard`, γ̂ − null for
-    `double-resampling`, and F where there is a `residual_df` for its denominator. `df` is the
-    number of coefficients tested. `pvalue_error` is the Monte Carlo standard error of `pvalue`: 0
-    unless the statistic simulates. `log_pvalue` is the natural logarithm of `pvalue`, for those too
-    small for a float. `one_cluster` marks a `robust` test that rests on one cluster.
+    Attributes:
+        name: The statistic's name.
+        terms: The coefficients tested.
+        null: Their values under the null hypothesis.
+        alternative: "two-sided", "greater" or "less".
+        statistic: On the χ² scale, except that it is r* for "skovgaard", γ̂ − null for
+            "double-resampling", and F where there is a `residual_df`.
+        df: The number of coefficients tested.
+        pvalue: The p-value.
+        pvalue_error: Its Monte Carlo standard error, which is 0 unless the statistic simulates.
+        log_pvalue: Its natural logarithm, for p-values too small for a float.
+        residual_df: The denominator's degrees of freedom, for an F statistic.
+        one_cluster: Whether a "robust" test rests on one cluster.
     """
 
     __test__ = False
@@ -43,13 +51,22 @@ class TestResult:
 
 @dataclass(frozen=True)
 class Heterogeneity:
-    """τ̂² with its limits, I² in percent, H², and Cochran's Q with its test.
+    """How much the true effects differ.
 
-    `r2` is the percentage of τ² that the moderators explain. It is None without moderators, after
-    a fixed-effect fit, and for a batch.
-
-    For dependent effects `tau2` and `i2` are totals, `lower` and `upper` are None, and `components`
-    has each component's `estimate`, its profile limits `lower` and `upper`, and a variance's `i2`.
+    Attributes:
+        tau2: τ̂², which for dependent effects is a total.
+        lower: Its lower limit, or None for dependent effects.
+        upper: Its upper limit, likewise.
+        i2: I² in percent, which for dependent effects is a total.
+        h2: H².
+        q: Cochran's Q.
+        df: The degrees of freedom of Q.
+        pvalue: The p-value of Q.
+        r2: The percentage of τ² that the moderators explain. It is None without moderators or an
+            intercept; for a fixed-effect fit, a multivariate model or a batch; and under a penalty
+            of your own that does not apply to an intercept alone.
+        components: For dependent effects, each component's `estimate`, its profile limits `lower`
+            and `upper`, and a variance's `i2`.
     """
 
     tau2: Number
@@ -68,8 +85,13 @@ class Heterogeneity:
 class Intervals:
     """Confidence limits, with a column for each term.
 
-    `gap` marks a confidence set that is not one interval; the limits are then its outer ends.
-    The errors are Monte Carlo standard errors, 0 unless the statistic simulates.
+    Attributes:
+        terms: The columns' names.
+        lower: The lower limits.
+        upper: The upper limits.
+        gap: Marks a confidence set that is not one interval; the limits are then its outer ends.
+        lower_error: The Monte Carlo standard error of `lower`, 0 unless the statistic simulates.
+        upper_error: That of `upper`.
     """
 
     terms: tuple[str, ...]

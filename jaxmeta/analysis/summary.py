@@ -34,7 +34,20 @@ MAX_PROFILED_BLOCK = 500
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Shown):
-    """Prints as text, shows as HTML in a notebook, and exports a DataFrame or JSON."""
+    """Prints as text, shows as HTML in a notebook, and exports a DataFrame or JSON.
+
+    Attributes:
+        k: The number of effects.
+        method: The estimator's name.
+        statistic: The statistic's name.
+        level: The confidence level.
+        alternative: That of the p-values.
+        heterogeneity: The result of `Fit.heterogeneity`.
+        joint_tests: The test of each factor that has several coefficients.
+        moderators_test: The test of every coefficient but the intercept, or None.
+        left_out: The label of each study that was dropped, and the reason.
+        notes: What needs attention.
+    """
 
     k: int
     method: str
@@ -63,11 +76,27 @@ class Summary(Shown):
         return spec.description if self._estimator.estimates_tau2 else spec.sampling_description
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each term: estimate, se, lower, upper, pvalue and gap."""
+        """The table of coefficients.
+
+        Returns:
+            `estimate`, `se`, `lower`, `upper`, `pvalue` and `gap`, by term.
+
+        Examples:
+            >>> regression.summary().to_frame().se.round(4).to_dict()
+            {'Intercept': 0.2491, 'ablat': 0.0072}
+        """
         return self._coefficients.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python values. An infinite limit is None."""
+        """The whole summary as data.
+
+        Returns:
+            Plain Python values. An infinite limit is None.
+
+        Examples:
+            >>> round(fit.summary().to_dict()["tau2"], 4)
+            0.3132
+        """
         natural = None
         if (back := display.transformed(self._coefficients, self._scale)) is not None:
             natural = {"scale": self._scale.natural_name, "coefficients": records(back)}
@@ -113,7 +142,15 @@ class Summary(Shown):
         return {"studies": self.studies, "model": self._description, "components": parts}
 
     def to_json(self) -> str:
-        """`to_dict` as strict JSON, with no NaN or Infinity."""
+        """`to_dict` as text.
+
+        Returns:
+            Strict JSON, with no NaN or Infinity.
+
+        Examples:
+            >>> '"k": 13' in fit.summary().to_json()
+            True
+        """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def _blocks(self) -> list[Block]:

@@ -2,11 +2,6 @@
 
 Nothing here is differentiated or integrated. θ = (β, τ²), W = diag{1/(vᵢ + τ²)}, R = y − Xβ and
 H = X(XᵀWX)⁻¹XᵀW.
-
->>> score([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]]).tolist()
-[4.0, 4.0]
->>> first_order_bias([0.0, 0.5], [0.5, 0.5], [[1.0], [1.0]]).tolist()
-[0.0, -0.5]
 """
 
 import jax.numpy as jnp
@@ -47,7 +42,15 @@ def _bordered(
 
 
 def loglik(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, ""]:
-    """ℓ = ½ log|W| − ½ RᵀWR."""
+    """ℓ = ½ log|W| − ½ RᵀWR. The arguments are as for `core.loglik`.
+
+    Returns:
+        A scalar.
+
+    Examples:
+        >>> print(jm.core.closed_form.loglik(theta, y, v, X))
+        -5.0
+    """
     w, r = _weights(theta, v), _residuals(theta, y, X)
     return jnp.log(w).sum() / 2 - r @ (w * r) / 2
 
@@ -55,12 +58,28 @@ def loglik(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[
 def penalized_loglik(
     theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike
 ) -> Float[Array, ""]:
-    """ℓ* = ℓ − ½ log|XᵀWX|."""
+    """ℓ* = ℓ − ½ log|XᵀWX|. The arguments are as for `core.loglik`.
+
+    Returns:
+        A scalar.
+
+    Examples:
+        >>> round(float(jm.core.closed_form.penalized_loglik(theta, y, v, X)), 4)
+        -5.3466
+    """
     return loglik(theta, y, v, X) - logdet(gram(jnp.asarray(X), _weights(theta, v))) / 2
 
 
 def score(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, " p+1"]:
-    """s = (XᵀWR, ½ RᵀW²R − ½ tr W)."""
+    """s = (XᵀWR, ½ RᵀW²R − ½ tr W). The arguments are as for `core.loglik`.
+
+    Returns:
+        A vector like θ.
+
+    Examples:
+        >>> print(jm.core.closed_form.score(theta, y, v, X))
+        [4. 4.]
+    """
     w, r = _weights(theta, v), _residuals(theta, y, X)
     return jnp.append((w * r) @ jnp.asarray(X), (r @ (w**2 * r) - w.sum()) / 2)
 
@@ -68,20 +87,44 @@ def score(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[A
 def adjusted_score(
     theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike
 ) -> Float[Array, " p+1"]:
-    """s* = (XᵀWR, ½ RᵀW²R − ½ tr{W(I − H)})."""
+    """s* = (XᵀWR, ½ RᵀW²R − ½ tr{W(I − H)}). The arguments are as for `core.loglik`.
+
+    Returns:
+        A vector like θ.
+
+    Examples:
+        >>> print(jm.core.closed_form.adjusted_score(theta, y, v, X).round(4))
+        [4.  4.5]
+    """
     return score(theta, y, v, X).at[-1].add(_trace_wh(_weights(theta, v), jnp.asarray(X)) / 2)
 
 
 def observed_information(
     theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike
 ) -> Float[Array, "p+1 p+1"]:
-    """I = [XᵀWX, XᵀW²R; RᵀW²X, RᵀW³R − ½ tr W²]."""
+    """I = [XᵀWX, XᵀW²R; RᵀW²X, RᵀW³R − ½ tr W²]. The arguments are as for `core.loglik`.
+
+    Returns:
+        A square matrix over θ.
+
+    Examples:
+        >>> jm.core.closed_form.observed_information(theta, y, v, X).tolist()
+        [[2.0, 4.0], [4.0, 9.0]]
+    """
     w, r, X = _weights(theta, v), _residuals(theta, y, X), jnp.asarray(X)
     return _bordered(gram(X, w), (w**2 * r) @ X, r @ (w**3 * r) - w @ w / 2)
 
 
 def fisher_information(theta: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, "p+1 p+1"]:
-    """F = [XᵀWX, 0; 0, ½ tr W²]."""
+    """F = [XᵀWX, 0; 0, ½ tr W²]. The arguments are as for `core.loglik`.
+
+    Returns:
+        A square matrix over θ.
+
+    Examples:
+        >>> jm.core.closed_form.fisher_information(theta, v, X).tolist()
+        [[2.0, 0.0], [0.0, 1.0]]
+    """
     w = _weights(theta, v)
     block = gram(jnp.asarray(X), w)
     return _bordered(block, jnp.zeros_like(block[0]), w @ w / 2)
@@ -92,8 +135,15 @@ def p_and_q(
 ) -> tuple[Float[Array, "p+1 p+1 p+1"], Float[Array, "p+1 p+1 p+1"]]:
     """Pₜ = E(ssᵀsₜ) and Qₜ = −E(I sₜ), each stacked with t first.
 
-    For a coefficient, Pₜ = −Qₜ = [0, g; gᵀ, 0], where g is column t of XᵀW²X. For τ²,
-    P = [XᵀW²X, 0; 0, tr W³] and Q = [0, 0; 0, −tr W³].
+    For a coefficient, Pₜ = −Qₜ = [0, g; gᵀ, 0], where g is column t of XᵀW²X. For τ², P = [XᵀW²X,
+    0; 0, tr W³] and Q = [0, 0; 0, −tr W³]. The arguments are as for `core.loglik`.
+
+    Returns:
+        P and Q, each with three axes over θ.
+
+    Examples:
+        >>> jm.core.closed_form.p_and_q(theta, v, X)[0][-1].tolist()
+        [[2.0, 0.0], [0.0, 2.0]]
     """
     w = _weights(theta, v)
     block, cubes = gram(jnp.asarray(X), w**2), jnp.sum(w**3)
@@ -104,6 +154,14 @@ def p_and_q(
 
 
 def first_order_bias(theta: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, " p+1"]:
-    """b = (0, −tr(WH) / tr W²)."""
+    """b = (0, −tr(WH) / tr W²). The arguments are as for `core.loglik`.
+
+    Returns:
+        A vector like θ.
+
+    Examples:
+        >>> print(jm.core.closed_form.first_order_bias(theta, v, X).round(4))
+        [ 0.  -0.5]
+    """
     w, X = _weights(theta, v), jnp.asarray(X)
     return jnp.append(jnp.zeros(X.shape[1], w.dtype), -_trace_wh(w, X) / (w @ w))

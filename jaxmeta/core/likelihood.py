@@ -1,7 +1,7 @@
 """The random-effects model, yᵢ ~ N(xᵢᵀβ, vᵢ + τ²), with θ = (β, τ²).
 
-There is no formula here: each function differentiates the model that the solvers maximise.
-The examples use two studies, with W = diag{1/(vᵢ + τ²)} equal to the identity.
+There is no formula here: each function differentiates the model that the solvers maximise. The
+examples use two studies, with W = diag{1/(vᵢ + τ²)} equal to the identity.
 """
 
 from typing import Any
@@ -53,17 +53,31 @@ _penalized_bias = jax.jit(RandomEffects.penalized_bias)
 def loglik(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, ""]:
     """ℓ(θ) = ½ log|W| − ½ RᵀWR with R = y − Xβ, without the constant in 2π.
 
-    >>> float(loglik([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]]))
-    -5.0
+    Args:
+        theta: The p coefficients, and then τ².
+        y: The K effects.
+        v: Their sampling variances.
+        X: The whole design matrix, of shape (K, p).
+
+    Returns:
+        A scalar.
+
+    Examples:
+        >>> print(jm.core.loglik(theta, y, v, X))
+        -5.0
     """
     return penalized_loglik(theta, y, v, X, ml)
 
 
 def score(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, " p+1"]:
-    """s(θ) = ∇ℓ(θ).
+    """s(θ) = ∇ℓ(θ). The arguments are as for `loglik`.
 
-    >>> score([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]]).tolist()
-    [4.0, 4.0]
+    Returns:
+        A vector like θ.
+
+    Examples:
+        >>> print(jm.core.score(theta, y, v, X))
+        [4. 4.]
     """
     return adjusted_score(theta, y, v, X, ml)
 
@@ -71,10 +85,14 @@ def score(theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[A
 def observed_information(
     theta: ArrayLike, y: ArrayLike, v: ArrayLike, X: ArrayLike
 ) -> Float[Array, "p+1 p+1"]:
-    """I(θ) = −∇²ℓ(θ).
+    """I(θ) = −∇²ℓ(θ). The arguments are as for `loglik`.
 
-    >>> observed_information([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]]).tolist()
-    [[2.0, 4.0], [4.0, 9.0]]
+    Returns:
+        A square matrix over θ.
+
+    Examples:
+        >>> jm.core.observed_information(theta, y, v, X).tolist()
+        [[2.0, 4.0], [4.0, 9.0]]
     """
     model, beta, tau2 = _at(theta, y, v, X)
     return _derivatives(model, NO_PENALTY, beta, tau2).curvature
@@ -83,9 +101,14 @@ def observed_information(
 def fisher_information(theta: ArrayLike, v: ArrayLike, X: ArrayLike) -> Float[Array, "p+1 p+1"]:
     """F(θ) = E(ssᵀ), by a quadrature rule that is exact for this model.
 
-    >>> F = fisher_information([0.0, 0.5], [0.5, 0.5], [[1.0], [1.0]])
-    >>> [round(entry, 4) for entry in F.diagonal().tolist()]
-    [2.0, 1.0]
+    The arguments are as for `loglik`.
+
+    Returns:
+        A square matrix over θ.
+
+    Examples:
+        >>> print(jm.core.fisher_information(theta, v, X).diagonal().round(4))
+        [2. 1.]
     """
     return _information_and_bias(*_at(theta, None, v, X))[0]
 
@@ -95,8 +118,14 @@ def first_order_bias(
 ) -> Float[Array, " p+1"]:
     """The first-order bias b(θ) of maximum likelihood, or what a penalty f leaves, b + F⁻¹∇f.
 
-    >>> round(float(first_order_bias([0.0, 0.5], [0.5, 0.5], [[1.0], [1.0]])[-1]), 4)
-    -0.5
+    The arguments are as for `penalized_loglik`.
+
+    Returns:
+        A vector like θ.
+
+    Examples:
+        >>> print(jm.core.first_order_bias(theta, v, X)[-1].round(4))
+        -0.5
     """
     model, beta, tau2 = _at(theta, None, v, X)
     if penalty is None:
@@ -109,8 +138,17 @@ def penalized_loglik(
 ) -> Float[Array, ""]:
     """ℓ*(θ) = ℓ(θ) + penalty, which by default is −½ log|XᵀWX|.
 
-    >>> round(float(penalized_loglik([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]])), 4)
-    -5.3466
+    The other arguments are as for `loglik`.
+
+    Args:
+        penalty: A JAX function `f(tau2, v, X)` or `f(tau2, v, X, beta)`.
+
+    Returns:
+        A scalar.
+
+    Examples:
+        >>> round(float(jm.core.penalized_loglik(theta, y, v, X)), 4)  # −5 − ½ log 2
+        -5.3466
     """
     model, beta, tau2 = _at(theta, y, v, X)
     return _objective(model, _traced(penalty, model), beta, tau2)
@@ -125,9 +163,14 @@ def adjusted_score(
 ) -> Float[Array, " p+1"]:
     """s*(θ) = s − Fb, or ∇(ℓ + f) for a penalty f. The two agree when f is `mpl`.
 
-    >>> adjusted = adjusted_score([0.0, 0.5], [1.0, 3.0], [0.5, 0.5], [[1.0], [1.0]])
-    >>> [round(entry, 4) for entry in adjusted.tolist()]
-    [4.0, 4.5]
+    The arguments are as for `penalized_loglik`.
+
+    Returns:
+        A vector like θ.
+
+    Examples:
+        >>> print(jm.core.adjusted_score(theta, y, v, X).round(4))
+        [4.  4.5]
     """
     model, beta, tau2 = _at(theta, y, v, X)
     if penalty is not None:

@@ -32,7 +32,13 @@ _compiled = partial(jax.jit, static_argnums=0)
 
 
 class ModelSolution(NamedTuple):
-    """The result of `Model.solve`. Unless `converged`, `theta` is only where the search stopped."""
+    """The result of `Model.solve`.
+
+    Attributes:
+        theta: The root. Unless `converged`, it is only where the search stopped.
+        converged: Whether a root was found.
+        steps: The number of steps taken.
+    """
 
     theta: Float[Array, " d"]
     converged: Bool[Array, ""]
@@ -60,22 +66,20 @@ def _prepared(theta: ArrayLike, *data: ArrayLike) -> list[Array]:
 class Model:
     """A model of independent studies, with its likelihood quantities by autodiff.
 
-    `log_density(theta, y, *covariates)` is the log-density of **one** study's outcome, for a vector
-    of parameters θ; that is all that `fit_model` needs. For bias reduction, `rule` takes
-    expectations over that outcome: see `gauss_hermite` and `finite_support`. For simulation,
-    `draw(key, theta, *covariates)` draws one. The methods take the log-density's arguments with
-    one row per study, and work under `jit`, `vmap` and `grad`.
+    The methods work under `jit`, `vmap` and `grad`. Each compiles once for a shape, so build a
+    model once and pass what changes as a covariate. Of the methods, only `solve` checks the rule.
 
-    Firth's logistic regression, which is finite although these data are separated:
+    Args:
+        log_density: `f(theta, y, *covariates)`, the log-density of **one** study's outcome, for a
+            vector of parameters θ. That is all that `fit_model` needs.
+        rule: For bias reduction, `f(log_density, theta, *covariates)` gives outcomes, and weights
+            that sum to 1, for expectations: see `gauss_hermite` and `finite_support`.
+        draw: For simulation, `f(key, theta, *covariates)` draws one outcome.
 
-    >>> import jax.numpy as jnp
-    >>> from jaxmeta.core import finite_support
-    >>> def log_density(theta, y, x):
-    ...     return y * (x @ theta) - jnp.logaddexp(0, x @ theta)
-    >>> model = Model(log_density, finite_support([0, 1]))
-    >>> solution = model.solve(jnp.zeros(1), jnp.ones(4), jnp.ones((4, 1)))
-    >>> round(float(jnp.exp(solution.theta[0])), 2), bool(solution.converged)
-    (9.0, True)
+    Examples:
+        >>> normal = jm.core.Model(lambda theta, y: -((y - theta[0]) ** 2) / 2)
+        >>> print(normal.loglik([0.0], [1.0, 3.0]))
+        -5.0
     """
 
     log_density: LogDensity
@@ -84,44 +88,112 @@ class Model:
 
     @_compiled
     def loglik(self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike) -> Float[Array, ""]:
-        """ℓ(θ) = Σᵢ log f(yᵢ; θ)."""
+        """ℓ(θ) = Σᵢ log f(yᵢ; θ).
+
+        Args:
+            theta: The vector of parameters.
+            y: The outcomes, with a row for each study.
+            *covariates: The log-density's further arguments, with a row for each study. A method
+                that takes no y needs at least one.
+
+        Returns:
+            A scalar.
+
+        Examples:
+            >>> round(float(model.loglik([0.0], successes, ones)), 4)  # 4 log ½
+            -2.7726
+        """
         theta, *data = _prepared(theta, y, *covariates)
         return jax.vmap(partial(self._scalar_log_density, theta))(*data).sum()
 
     @_compiled
     def score(self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike) -> Float[Array, " d"]:
-        """s(θ) = ∇ℓ(θ)."""
+        """s(θ) = ∇ℓ(θ). The arguments are as for `loglik`.
+
+        Returns:
+            A vector like θ.
+
+        Examples:
+            >>> print(model.score([0.0], successes, ones).round(4))
+            [1.]
+        """
         return jax.grad(self.loglik)(*_prepared(theta, y, *covariates))
 
     @_compiled
     def observed_information(
         self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike
     ) -> Float[Array, "d d"]:
-        """I(θ) = −∇²ℓ(θ)."""
+        """I(θ) = −∇²ℓ(θ). The arguments are as for `loglik`.
+
+        Returns:
+            A square matrix over θ.
+
+        Examples:
+            >>> print(model.observed_information([0.0], successes, ones).round(4))
+            [[1.]]
+        """
         return -jax.hessian(self.loglik)(*_prepared(theta, y, *covariates))
 
     @_compiled
     def fisher_information(self, theta: ArrayLike, *covariates: ArrayLike) -> Float[Array, "d d"]:
-        """F(θ) = E(ssᵀ), which equals E(I)."""
+        """F(θ) = E(ssᵀ), which equals E(I). The arguments are as for `loglik`.
+
+        Returns:
+            A square matrix over θ.
+
+        Examples:
+            >>> print(model.fisher_information([np.log(3)], ones).round(4))
+            [[0.75]]
+        """
         return self._derivatives(theta, *covariates).information()
 
     @_compiled
     def p_and_q(
         self, theta: ArrayLike, *covariates: ArrayLike
     ) -> tuple[Float[Array, "d d d"], Float[Array, "d d d"]]:
-        """Pₜ = E(ssᵀsₜ) and Qₜ = −E(I sₜ), each stacked with t first."""
+        """Pₜ = E(ssᵀsₜ) and Qₜ = −E(I sₜ), each stacked with t first.
+
+        The arguments are as for `loglik`.
+
+        Returns:
+            P and Q, each with three axes over θ.
+
+        Examples:
+            >>> print(model.p_and_q([np.log(3)], ones)[0].round(4))
+            [[[-0.375]]]
+        """
         return self._derivatives(theta, *covariates).p_and_q()
 
     @_compiled
     def first_order_bias(self, theta: ArrayLike, *covariates: ArrayLike) -> Float[Array, " d"]:
-        """The bias of maximum likelihood, b(θ) = −F⁻¹A, where Aₜ = ½ tr{F⁻¹(Pₜ + Qₜ)}."""
+        """The bias of maximum likelihood, b(θ) = −F⁻¹A, where Aₜ = ½ tr{F⁻¹(Pₜ + Qₜ)}.
+
+        The arguments are as for `loglik`.
+
+        Returns:
+            A vector like θ.
+
+        Examples:
+            >>> print(model.first_order_bias([np.log(3)], ones).round(4))
+            [0.3333]
+        """
         return self._derivatives(theta, *covariates).bias()
 
     @_compiled
     def adjusted_score(
         self, theta: ArrayLike, y: ArrayLike, *covariates: ArrayLike
     ) -> Float[Array, " d"]:
-        """s*(θ) = s − Fb, whose root has no first-order bias (Firth, 1993)."""
+        """s*(θ) = s − Fb, whose root has no first-order bias (Firth, 1993).
+
+        The arguments are as for `loglik`.
+
+        Returns:
+            A vector like θ.
+
+        Examples:
+            >>> print(model.adjusted_score([np.log(3)], successes, ones).round(4))
+            [-0.25]
+        """
         theta, y, *columns = _prepared(theta, y, *covariates)
         return self.score(theta, y, *columns) + self._derivatives(theta, *columns).adjustment()
 
@@ -130,7 +202,15 @@ class Model:
         """How far the rule is from giving E(s) = 0 and E(ssᵀ) = E(I), free of units.
 
         It is at rounding level when the rule is exact. A large value means too few nodes, the wrong
-        mean or variance, a support cut short, or a log-density that lacks a term.
+        mean or variance, a support cut short, or a log-density that lacks a term. The arguments are
+        as for `loglik`.
+
+        Returns:
+            A scalar.
+
+        Examples:
+            >>> print(model.rule_error([np.log(3)], ones) < 1e-5)
+            True
         """
         return self._derivatives(theta, *covariates).rule_error()
 
@@ -142,13 +222,26 @@ class Model:
         adjusted: bool = True,
         max_steps: int = 100,
     ) -> ModelSolution:
-        """Solve s − Fb = 0 from `start`, or s = 0 (maximum likelihood) if not `adjusted`.
+        """Solve s − Fb = 0, or s = 0 for maximum likelihood.
 
-        The search is local and θ is unconstrained. `converged` is False if the estimate is
-        infinite, the model is not identified, the log-density is NaN or the steps run out. It is
-        also False, with a warning outside `jit` and `vmap`, if the adjustment rests on a rule whose
-        `rule_error` at the root is above 0.001. Derivatives of the root come from the implicit
-        function theorem.
+        The search is local, by damped Newton steps, and θ is unconstrained: a variance can be
+        negative. `converged` is False if the estimate is infinite, the model is not identified, the
+        log-density is NaN or the steps run out. It is also False, with a warning outside `jit` and
+        `vmap`, if the adjustment rests on a rule whose `rule_error` at the root is above 0.001. The
+        other arguments are as for `loglik`.
+
+        Args:
+            start: The first value of θ.
+            adjusted: False solves s = 0.
+            max_steps: The most steps to take.
+
+        Returns:
+            The root, whose derivatives come from the implicit function theorem.
+
+        Examples:
+            >>> solution = model.solve([0.0], ones, ones)  # finite, though there is no failure
+            >>> round(float(jnp.exp(solution.theta[0])), 2), bool(solution.converged)
+            (9.0, True)
         """
         solution, error = self._solve(adjusted, max_steps, start, y, *covariates)
         if not isinstance(error, jax.core.Tracer) and float(error) > MAX_RULE_ERROR:

@@ -1,4 +1,8 @@
-"""The built-in penalties and priors: functions `f(tau2, v, X)` to add to the log-likelihood."""
+"""The built-in penalties and priors: functions `f(tau2, v, X)` to add to the log-likelihood.
+
+Each prior returns a normalised log-density. With several components, a prior for τ or τ² is summed
+over the variances.
+"""
 
 from jaxmeta.models.penalties.built_in import boundary_avoiding, median, ml, mpl
 from jaxmeta.models.penalties.priors import (

@@ -33,10 +33,15 @@ def solve(
     closes over, and computes in the dtype of its arguments. Values are not checked: data that
     cannot be fitted give NaN and `converged=False`. For any other model, see `Fit.solve`.
 
-    >>> import jax.numpy as jnp
-    >>> fit = solve(jnp.array([-2.0, 0.0, 2.0]), jnp.ones(3))
-    >>> round(float(fit.tau2), 4), bool(fit.converged)
-    (3.0, True)
+    The arguments are as for `fit`.
+
+    Returns:
+        The estimates and the maximum, as JAX arrays.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     print(jm.core.solve(jnp.array([-2.0, 0.0, 2.0]), jnp.ones(3)).tau2.round(4))
+        3.0
     """
     y, v = as_floats(y, v)
     y, v, X = as_floats(y, v, jnp.ones((y.size, 1), y.dtype) if X is None else X)

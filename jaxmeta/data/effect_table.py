@@ -17,22 +17,22 @@ def effect_sizes(source: Source, measure: str | None = None, **options: Any) -> 
     """Compute the effects that `fit_table` would pool. The table may hold several analyses.
 
     Args:
-        source: a DataFrame or a file, with a row for each study.
-        measure: what to compute from raw summaries, such as "OR" or "SMD". Without it, reported
+        source: A DataFrame or a file, with a row for each study.
+        measure: What to compute from raw summaries, such as "OR" or "SMD". Without it, reported
             effects are read, and their standard errors or intervals become variances.
-        options: the keywords of `fit_table` that read a table and define its effects, such as
+        **options: The keywords of `fit_table` that read a table and define its effects, such as
             `columns`, `from_medians`, `where` and `sheet`.
 
     Returns:
         The table's columns, then the effect `yi` on the scale of the analysis and its variance
-        `vi`, indexed by the studies' labels. A study that lacks a value is left out, with a
-        warning. `attrs` has the "scale", the studies "left_out" and the "notes" on the reading.
+            `vi`, in the place of any columns of those names, indexed by the studies' labels. A
+            study that lacks a value is left out, with a warning; an effect from a statistic or a
+            median also warns. `attrs` has the "scale", the studies "left_out" and the "notes" on
+            the reading.
 
-    >>> from jaxmeta import example
-    >>> effect_sizes(example("bcg"), "RR")[["yi", "vi"]].head(2).round(4)
-                               yi      vi
-    Aronson 1948          -0.8893  0.3256
-    Ferguson & Simes 1949 -1.5854  0.1946
+    Examples:
+        >>> jm.effect_sizes(bcg, "RR")[["yi", "vi"]].iloc[0].round(4).to_dict()
+        {'yi': -0.8893, 'vi': 0.3256}
     """
     studies = load_studies(source, measure=measure, one_analysis=False, **options)
     for row in np.flatnonzero(~(studies.v > 0) | np.isinf(studies.v))[:1]:

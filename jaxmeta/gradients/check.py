@@ -50,18 +50,28 @@ def check_gradients(
 ) -> GradientCheck:
     """Check a model's derivatives, and the solver that fits it, in float64.
 
-    The arguments are those of `fit`, or those of `fit_model`, or a fit of either. Without any, a
-    synthetic meta-regression is used. At `theta`, or at three seeded points near the estimate,
-    autodiff is compared with finite differences and with any closed forms. `theta` is β, then τ²
-    or the variances and covariances. The solver's values, slopes and answer are held to the
-    declared objective. A hand-derived `adjusted_score(theta, y, v, X)`, in NumPy or JAX, is
-    compared with ∇(ℓ + penalty) component by component.
+    Autodiff is compared with finite differences and with any closed forms. The solver's values,
+    slopes and answer are held to the declared objective. An error is |other − autodiff| /
+    (|autodiff| + scale), where the scale comes from the expected information, so it has no units.
 
-    An error is |other − autodiff| / (|autodiff| + scale), where the scale comes from the expected
-    information, so it has no units. `tolerance` is raised, with a note, if rounding needs it.
+    The other arguments are as for `fit`, or after a `core.Model` as for `fit_model`.
 
-    >>> check_gradients().ok
-    True
+    Args:
+        y: The effects; or a `core.Model`, with its arrays as the next arguments; or a fit of any
+            model. Without it, a synthetic meta-regression is used.
+        theta: The point to check: β, then τ² or the variances and covariances. The default is three
+            points near the estimate.
+        adjusted_score: Your own derivation `f(theta, y, v, X)`, in NumPy or JAX, to compare with
+            ∇(ℓ + penalty) component by component.
+        tolerance: The largest error that passes. It is raised, with a note, if rounding needs it.
+        seed: The seed of the points, and of the synthetic data.
+
+    Returns:
+        The comparisons, which print as a table and are true if all pass.
+
+    Examples:
+        >>> jm.check_gradients(own).ok
+        True
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, 0 or more, but it is {seed!r}.")

@@ -43,9 +43,14 @@ class GradientCheck:
         return self.ok
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per comparison.
+        """The comparisons, each at the component and point with the largest error.
 
-        The columns are quantity, against, component, autodiff, other, error, tolerance and ok.
+        Returns:
+            `quantity`, `against`, `component`, `autodiff`, `other`, `error`, `tolerance` and `ok`.
+
+        Examples:
+            >>> jm.check_gradients(own).to_frame().quantity.head(2).tolist()
+            ['score', 'observed information']
         """
         return pd.DataFrame(self._comparisons).assign(ok=[row.ok for row in self._comparisons])
 

@@ -50,22 +50,26 @@ def fit_network(
 ) -> Network:
     """Compare several treatments, with one between-study variance τ² for every comparison.
 
+    The other arguments are as for `fit_table`.
+
     Args:
-        source: a DataFrame or a file. It has a row for each arm; or for each study, with numbered
+        source: A DataFrame or a file. It has a row for each arm; or for each study, with numbered
             columns such as treatment1, n1, treatment2, n2; or for each contrast of treat1 with
             treat2.
-        measure: OR, RR, RD, IRR, MD, SMD or ROM. Without it, the effects are given.
-        reference: by default the treatment that most studies have.
-        study, treatment, columns: the columns of studies, of treatments and of an arm's summaries.
-            Numbered columns are named without their numbers.
-        moderators: of the studies. Each treatment has its own slopes.
-        at: the moderators' values at which to compare treatments; by default their means.
+        measure: "OR", "RR", "RD", "IRR", "MD", "SMD" or "ROM". Without it, the effects are given.
+        reference: The treatment to compare the others with; by default the one in most studies.
+        study: The column of studies.
+        treatment: The column of treatments. Numbered columns are named without their numbers.
+        columns: The columns of an arm's summaries, named in the same way.
+        moderators: Those of the studies. Each treatment has its own slopes.
+        at: The moderators' values at which to compare treatments; by default their means.
 
-    The other arguments are those of `fit_table`.
+    Returns:
+        The fitted network.
 
-    >>> from jaxmeta import example
-    >>> round(fit_network(example("smoking"), "OR").fit.tau2, 3)
-    0.45
+    Examples:
+        >>> jm.fit_network(jm.example("smoking"), "OR")
+        <Network: 4 treatments in 24 studies; mpl, tau2 = 0.4502>
     """
     estimator = estimator_for(method, penalty)
     given = {"effect": effect, "variance": variance, "se": se, "lower": lower, "upper": upper}

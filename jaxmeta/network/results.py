@@ -24,9 +24,10 @@ class Network:
     """The result of `fit_network`. Effects are on the scale of the analysis.
 
     Attributes:
-        fit: a `Fit`, whose coefficients are the treatments against the reference.
-        treatments, reference: their names. The reference comes first.
-        counts: the number of studies that have each two treatments, or on the diagonal each one.
+        fit: A `Fit`, whose coefficients are the treatments against the reference.
+        treatments: Their names, with the reference first.
+        reference: The reference's name.
+        counts: The number of studies that have each two treatments, or on the diagonal each one.
     """
 
     def __init__(self, fit: Fit, layout: Layout) -> None:
@@ -36,7 +37,17 @@ class Network:
         self._leagues: dict[Choices, pd.DataFrame] = {}
 
     def summary(self, level: float = 0.95, statistic: str | None = None) -> "NetworkSummary":
-        """Each treatment against the reference, with any slopes and the heterogeneity."""
+        """Each treatment against the reference, with any slopes and the heterogeneity.
+
+        The arguments are as for `Fit.confint`.
+
+        Returns:
+            A result that prints as text, and shows as HTML in a notebook.
+
+        Examples:
+            >>> net.summary(statistic="wald").table.estimate.round(3).to_dict()
+            {'grp_counseling': 0.869, 'ind_counseling': 0.709, 'self_help': 0.397}
+        """
         fit, choices = self._record, self._choices(level, statistic)
         count = len(self.treatments) - 1
         table = self._table(np.eye(len(fit.terms)), choices, None)
@@ -50,8 +61,19 @@ class Network:
     ) -> pd.DataFrame:
         """`treatment` less `versus`, for every pair in both orders.
 
-        The columns are estimate, se, lower, upper, pvalue, gap, the limits of a new study's true
-        effect, and `k`, the number of studies that compare the two directly.
+        The other arguments are as for `Fit.confint`.
+
+        Args:
+            progress: Whether to show a bar; by default on a terminal and in a notebook.
+
+        Returns:
+            By treatment and versus: `estimate`, `se`, `lower`, `upper`, `pvalue`, `gap`, the limits
+                of a new study's true effect, and `k`, the number of studies that compare the two
+                directly.
+
+        Examples:
+            >>> net.league(statistic="wald").pvalue["self_help", "no_contact"].round(3).item()
+            0.227
         """
         choices = self._choices(level, statistic)
         if choices not in self._leagues:
@@ -65,9 +87,17 @@ class Network:
         return self._leagues[choices].copy()
 
     def ranking(self, better: str) -> pd.DataFrame:
-        """`p_score` by treatment, best first. `better` is "higher" or "lower".
+        """Rank the treatments by P-score: the mean, over the others, of Φ(difference/se).
 
-        A P-score is the mean, over the other treatments, of Φ(difference/se).
+        Args:
+            better: Whether a "higher" or a "lower" effect is better.
+
+        Returns:
+            `p_score` by treatment, best first.
+
+        Examples:
+            >>> net.ranking("higher").p_score.head(2).round(3).to_dict()
+            {'grp_counseling': 0.847, 'ind_counseling': 0.716}
         """
         from scipy.special import ndtr
 
@@ -82,7 +112,16 @@ class Network:
     def inconsistency(self, statistic: str | None = None) -> TestResult:
         """Test that the designs, the sets of treatments that studies compare, agree.
 
-        `statistic` is any that tests several coefficients, or "q" for the fall in Cochran's Q.
+        Args:
+            statistic: Any that tests several coefficients, or "q" for the fall in Cochran's Q.
+
+        Returns:
+            The statistic and its p-value.
+
+        Examples:
+            >>> found = net.inconsistency("q")
+            >>> round(found.statistic, 2), found.df
+            (15.22, 7)
         """
         return consistency.between_designs(self._record, self._layout, Choices(statistic=statistic))
 
@@ -91,7 +130,15 @@ class Network:
     ) -> pd.DataFrame:
         """For each comparison that has both: the direct and indirect effects, and their difference.
 
-        Indexed by treatment, versus and evidence. One that cannot be fitted has NaN and a `note`.
+        The arguments are as for `league`.
+
+        Returns:
+            A table by treatment, versus and evidence. A comparison that cannot be fitted has NaN
+                and a `note`.
+
+        Examples:
+            >>> net.direct_and_indirect(statistic="wald").index.unique("evidence").tolist()
+            ['direct', 'indirect', 'difference']
         """
         choices = self._choices(level, statistic)
         return consistency.direct_and_indirect(self._record, self._layout, choices, progress)
@@ -141,7 +188,15 @@ def _reversed(table: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class NetworkSummary(Shown):
-    """Prints as text, and shows as HTML in a notebook. `table` has a row for each coefficient."""
+    """Prints as text, and shows as HTML in a notebook.
+
+    Attributes:
+        table: A row for each coefficient.
+        heterogeneity: The result of `Fit.heterogeneity`.
+        level: The confidence level.
+        statistic: The statistic's name.
+        notes: What needs attention.
+    """
 
     table: pd.DataFrame
     heterogeneity: Heterogeneity
@@ -167,7 +222,15 @@ class NetworkSummary(Shown):
         return notes
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python values. An infinite limit is None."""
+        """The whole summary as data.
+
+        Returns:
+            Plain Python values. An infinite limit is None.
+
+        Examples:
+            >>> net.summary(statistic="wald").to_dict()["reference"]
+            'no_contact'
+        """
         net = self._network
         return strict(
             {

@@ -28,7 +28,18 @@ def gauss_hermite(mean_and_variance: Callable[..., tuple[Array, Array]], nodes: 
     integrands are polynomials of degree 6 at most. Any other density f needs more nodes, and
     `Model.rule_error` says whether there are enough.
 
-    >>> rule = gauss_hermite(lambda theta, v: (theta[0], v + theta[1]))
+    Args:
+        mean_and_variance: `f(theta, *covariates)`, the mean and variance of one study's outcome.
+        nodes: The number of nodes, 4 or more.
+
+    Returns:
+        A rule for `Model`.
+
+    Examples:
+        >>> rule = jm.core.gauss_hermite(lambda theta, v: (theta[0], v))
+        >>> normal = jm.core.Model(lambda theta, y, v: -((y - theta[0]) ** 2) / (2 * v), rule)
+        >>> print(normal.fisher_information([0.0], [0.5, 0.5]).round(4))
+        [[4.]]
     """
     if nodes < 4:
         raise InputError(f"nodes is {nodes}, but even a normal outcome needs 4 or more.")
@@ -48,10 +59,19 @@ def finite_support(values: ArrayLike) -> Rule:
     """Expectations over an outcome that takes one of `values`: E g(Y) = Σⱼ f(yⱼ) g(yⱼ).
 
     The weights come from the log-density, so it must keep every term that involves the outcome,
-    such as a binomial coefficient. Where studies differ in their support, list the union and let
-    the log-density be −∞ outside a study's own. The outcomes are the rows of `values`.
+    such as a binomial coefficient.
 
-    >>> rule = finite_support([0, 1])
+    Args:
+        values: A row for each outcome. Where studies differ in their support, list the union and
+            let the log-density be −∞ outside a study's own.
+
+    Returns:
+        A rule for `Model`.
+
+    Examples:
+        >>> logistic = jm.core.Model(bernoulli, jm.core.finite_support([0, 1]))
+        >>> print(logistic.fisher_information([0.0], ones).round(4))
+        [[1.]]
     """
     if np.ndim(values) == 0 or np.shape(values)[0] < 2:
         raise InputError("values must list every possible outcome, as in finite_support([0, 1]).")

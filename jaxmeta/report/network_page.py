@@ -34,9 +34,20 @@ def write_network_report(
     statistic: str | None = None,
     title: str | None = None,
 ) -> Path:
-    """Write a network's tables, plots and methods paragraph as one page, and return its path.
+    """Write a network's tables, plots and methods paragraph as one HTML page.
 
-    The treatments are ranked only if `better` says whether "higher" or "lower" is.
+    The other arguments are as for `write_report`.
+
+    Args:
+        net: The result of `fit_network`.
+        better: "higher" or "lower". The treatments are ranked only if this is given.
+
+    Returns:
+        The file's path.
+
+    Examples:
+        >>> jm.write_network_report(net, "smoking.html", statistic="wald").name
+        'smoking.html'
     """
     target = destination(path)
     write_atomically(target, page(network_in(net), better, level, statistic, title))

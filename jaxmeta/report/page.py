@@ -57,26 +57,46 @@ def write_report(
     blup: bool = False,
     component_limits: bool = True,
 ) -> Path:
-    """Write the tables, the plots and a methods paragraph as one page, and return its path.
+    """Write the tables, the plots and a methods paragraph as one HTML page.
+
+    The other arguments are as for `Fit.summary`.
 
     Args:
-        level, statistic, alternative, draws, seed, cluster, component_limits: as for `Fit.summary`.
-        title: the page's heading.
-        compare: whether to show the methods side by side, or which ones. The default is to do so
-            for up to 500 effects, and only for the terms that are plotted.
-        leave_one_out: add the fit without each study in turn.
-        cumulative: add the fit as each study joins, in the order of this column or these values;
+        fit: The result of `fit` or `fit_table`.
+        path: The file to write.
+        title: The page's heading.
+        compare: Whether to show the methods side by side, or which ones. The default is to do so
+            for up to 500 effects, on the first 6 slopes or the mean; if a method then fails, the
+            page says so.
+        leave_one_out: Add the fit without each study in turn.
+        cumulative: Add the fit as each study joins, in the order of this column or these values;
             True is the table's order.
-        subgroups, subgroup_tau2: add `Fit.subgroups` with this `by` and `tau2`.
-        influence: add `Fit.influence`.
-        asymmetry, sizes: add `Fit.asymmetry`, with these `sizes`.
-        trim_and_fill, side: add `Fit.trim_and_fill`, on this `side`.
-        test, null: add `Fit.test` of these terms.
-        predict: add `Fit.predict` at these moderator values; True is its default.
-        contrasts, pairwise, adjust: add `Fit.contrasts` with these weights, and `Fit.pairwise` of
-            this factor.
-        anova: add `Fit.anova` with this other fit.
-        criteria, permutation_test, rank_test, ranef, blup: add the results of those methods.
+        subgroups: Add `Fit.subgroups` by this column or these labels, and group the forest plot.
+        subgroup_tau2: Its `tau2`.
+        influence: Add `Fit.influence`.
+        asymmetry: Add `Fit.asymmetry`, and contours to the funnel plot.
+        sizes: Its `sizes`.
+        trim_and_fill: Add `Fit.trim_and_fill`, and its studies to the funnel plot.
+        side: Its `side`.
+        test: Add `Fit.test` of these terms.
+        null: Its `null`.
+        predict: Add `Fit.predict` at these moderator values; True is its default.
+        contrasts: Add `Fit.contrasts` with these weights.
+        pairwise: Add `Fit.pairwise` of this factor.
+        adjust: The `adjust` of those two.
+        anova: Add `Fit.anova` with this other fit.
+        criteria: Add `Fit.criteria`.
+        permutation_test: Add `Fit.permutation_test`.
+        rank_test: Add `Fit.rank_test`.
+        ranef: Add `Fit.ranef`.
+        blup: Add `Fit.blup`.
+
+    Returns:
+        The file's path.
+
+    Examples:
+        >>> "Aronson 1948" in jm.write_report(fit, "bcg.html", compare=False).read_text("utf-8")
+        True
     """
     fit, target = analysis_of(fit), destination(path)
     fit, statistic = clustered(fit, cluster, statistic)

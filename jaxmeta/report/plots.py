@@ -2,6 +2,9 @@
 
 Coordinates are on the scale of the analysis. Ticks and printed numbers are transformed back, so
 the tick that reads 1 on an axis of risk ratios lies at 0.
+
+Names, numbers and legends lie outside the Axes, so give your own figure `layout="constrained"`.
+Labels are not read as mathtext, and long ones lose their middle.
 """
 
 from jaxmeta.report.drawing.bubble import bubble

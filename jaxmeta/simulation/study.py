@@ -64,44 +64,57 @@ def simulate(
     cluster: Callable[[int], Any] | None = None,
     rho: float | None = None,
 ) -> Any:
-    """Run a simulation study. The table has a row for each cell and method.
+    """Run a simulation study.
 
     Args:
-        design: a name, such as "brockwell-gordon", "three-level" or "rare-events"; a `Fit` or a
-            `ModelFit` to draw from; or a JAX function `f(key, k, heterogeneity)` that returns
-            (y, v) or (y, v, X), or `Counts` in the place of y and v.
-        cluster, rho: for such a function with several effects from a study: a function of k that
-            labels each effect with its study, and the correlation of their sampling errors.
-        k, heterogeneity: the numbers of studies and the between-study variances, fully crossed.
-        factors: further keywords of the design and their values, crossed with those two. The
-            built-in designs and a `Fit` take "effect", the true value of the tested coefficient,
-            a fit also its coefficients' names, and "three-level" "within", the variance there.
-        methods: names of methods; an estimator with a statistic, as "pm+knapp-hartung" or a pair;
+        design: A name, such as "brockwell-gordon", "three-level" or "rare-events"; a `Fit` or a
+            `ModelFit` to draw from; or a JAX function `f(key, k, heterogeneity)` that returns (y,
+            v) or (y, v, X), or `Counts` in the place of y and v.
+        k: The numbers of studies.
+        heterogeneity: The between-study variances, crossed with `k`.
+        methods: Names of methods; an estimator with a statistic, as "pm+knapp-hartung" or a pair;
             penalties of your own, which are tested by their ratio; and methods of your own,
             `f(y, v, X)`, which return an estimate, its standard error and a p-value. A dict gives
             each a label.
-        level: of the intervals.
-        null: adds `power`, the rate at which the methods reject this value. A list gives a row
-            for each.
-        width: adds the mean and median width of the intervals, at about ten times the cost.
-        truth: the true value of the tested coefficient, for a design of your own: a number, a
+        replicates: The number of data sets in each cell.
+        seed: With the design, k and its index, this decides a replicate's random numbers.
+        level: The confidence level of the intervals.
+        null: Adds `power`, the rate at which the methods reject this value. A list gives a row for
+            each.
+        width: Adds the mean and median width of the intervals, at about ten times the cost.
+        truth: The true value of the tested coefficient, for a design of your own: a number, a
             factor's name, or a function that takes any of k, heterogeneity and the factors.
-        tau2_coverage: adds the coverage of the Q-profile interval for τ², or of the "profile" one.
-        prediction_coverage: adds that of the prediction interval, if true effects are normal.
-        return_replicates: return the table and a DataFrame with each method's every replicate.
-        parquet: a file to stream those replicates to.
-        term: the tested coefficient; the last by default, or a `ModelFit`'s first.
-        draws: for each replicate of a method that simulates.
-        output: a folder in which finished work is saved, and from which a run resumes, or goes on
+        term: The tested coefficient; the last by default, or a `ModelFit`'s first.
+        draws: The draws for each replicate of a method that simulates.
+        output: A folder in which finished work is saved, and from which a run resumes, or goes on
             to more replicates.
-        client: a `dask.distributed.Client` to run on.
-        chunk_size: replicates that a device takes at a time. It changes no count.
+        client: A `dask.distributed.Client` to run on.
+        chunk_size: The replicates that a device takes at a time. It changes no count.
         dtype: "float64" or "float32".
-        progress: show a bar; by default on a terminal and in a notebook.
+        progress: Whether to show a bar; by default on a terminal and in a notebook.
+        factors: Further keywords of the design and their values, crossed with `k` and
+            `heterogeneity`. The built-in designs and a `Fit` take "effect", the true value of the
+            tested coefficient, a fit also its coefficients' names, and "three-level" "within", the
+            variance there.
+        tau2_coverage: Adds the coverage of the Q-profile interval for τ², or of the "profile" one.
+        prediction_coverage: Adds that of the prediction interval, if true effects are normal.
+        return_replicates: Also return a DataFrame with each method's every replicate.
+        parquet: A file to stream those replicates to.
+        cluster: For a design function with several effects from a study, a function of k that
+            labels each effect with its study.
+        rho: The correlation of the sampling errors within such a study.
 
-    >>> table = simulate("brockwell-gordon", k=5, heterogeneity=0.03, methods=["dl"])
-    >>> round(float(table.coverage[0]), 1)
-    0.9
+    Returns:
+        A DataFrame with a row for each cell and method: `coverage`, `bias`, `rmse` and the other
+            figures, with their Monte Carlo errors. With `return_replicates`, that and the
+            replicates. Those have the factors, `method`, `replicate` (from 0), `estimate`, `se`,
+            `tau2`, the `pvalue` at the truth, any `null_pvalue`, `lower`, `upper` and
+            `tau2_covered`, and `failure`, which is empty or says why the numbers are NaN.
+
+    Examples:
+        >>> table = jm.simulate("brockwell-gordon", k=5, heterogeneity=0, methods=["fe"])
+        >>> table.coverage.round(2).item()
+        0.95
     """
     refuse_if_forked()
     grid = grid_for(design, k, heterogeneity, factors)
@@ -185,13 +198,20 @@ def simulated_data(
     dtype: Any = "float64",
     cluster: Callable[[int], Any] | None = None,
 ) -> pd.DataFrame:
-    """The data behind one replicate of `simulate`: `y`, `v`, any columns of X and any `cluster`.
+    """The data behind one replicate of `simulate`.
 
-    Give the design and the seed of the study, and one value each for k, the heterogeneity and the
-    factors. A study that the design dropped has NaN.
+    The other arguments are as for `simulate`. Give the design and the seed of the study, and one
+    value each for k, the heterogeneity and the factors.
 
-    >>> simulated_data("brockwell-gordon", k=5, heterogeneity=0.03, replicate=17).shape
-    (5, 2)
+    Args:
+        replicate: Which one, counted from 0.
+
+    Returns:
+        `y`, `v`, any columns of X and any `cluster`. A study that the design dropped has NaN.
+
+    Examples:
+        >>> jm.simulated_data("brockwell-gordon", k=5, heterogeneity=0, replicate=17).shape
+        (5, 2)
     """
     refuse_if_forked()
     grid = grid_for(design, k, heterogeneity, factors)

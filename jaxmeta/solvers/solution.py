@@ -32,7 +32,15 @@ Constraint = Null | Held | None
 
 
 class Solution(NamedTuple):
-    """A fit. Every number is NaN where `converged` is false."""
+    """A fit. Every number is NaN where `converged` is false.
+
+    Attributes:
+        beta: The coefficients.
+        psi: τ², or every component of a model with several.
+        cov: The covariance of the coefficients.
+        value: The maximum of the log-likelihood plus the penalty.
+        converged: Whether a maximum was found.
+    """
 
     beta: Beta
     psi: Psi

@@ -35,11 +35,19 @@ INDEPENDENT_COUNTS = (
 class Counts:
     """Counts, to take the place of y and v in `fit` and `fit_batch`, or for a design to return.
 
-    `measure` is "OR", "IRR", "PLO" or "IRLN". The arrays have the roles that `fit_table` gives to
-    columns, and broadcast against each other. NaN marks a missing study.
+    Args:
+        measure: "OR", "IRR", "PLO" or "IRLN".
+        **arrays: The counts by role: `events1`, `n1`, `events2` and `n2` for OR; `time1` and
+            `time2` in the place of those sizes for IRR; `events` with `n` for PLO, or with `time`
+            for IRLN. They broadcast against each other, and NaN marks a missing study.
 
-    >>> Counts("PLO", events=[[0, 2, 1], [3, 0, 5]], n=[40, 55, 80])
-    <Counts: PLO, of shape (2, 3)>
+    Attributes:
+        measure: The measure's code.
+        shape: The shape to which the arrays broadcast.
+
+    Examples:
+        >>> jm.Counts("PLO", events=[[0, 2, 1], [3, 0, 5]], n=[40, 55, 80])
+        <Counts: PLO, of shape (2, 3)>
     """
 
     def __init__(self, measure: str, **arrays: ArrayLike) -> None:

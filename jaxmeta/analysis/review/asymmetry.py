@@ -27,11 +27,13 @@ Sizes = bool | str | ArrayLike | None
 class Asymmetry(Shown, TestResult):
     """The test that effects do not change with their standard error, or with 1/√n.
 
+    It also has the attributes of a `TestResult`.
+
     Attributes:
-        slope: that moderator's coefficient.
-        table: the other coefficients, which hold for an infinitely large study, by model and
-            term. PET has that moderator, and PEESE its square.
-        notes: how far to trust the result.
+        slope: That moderator's coefficient.
+        table: The other coefficients, which hold for an infinitely large study, by model and term.
+            PET has that moderator, and PEESE its square.
+        notes: How far to trust the result.
     """
 
     slope: float

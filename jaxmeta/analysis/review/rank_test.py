@@ -17,7 +17,13 @@ MAX_EXACT = 170
 
 @dataclass(frozen=True, repr=False)
 class RankTest(Shown):
-    """Kendall's `tau` between the standardized effects and their variances, and its `pvalue`."""
+    """Begg and Mazumdar's test of funnel asymmetry.
+
+    Attributes:
+        tau: Kendall's correlation between the standardized effects and their variances.
+        pvalue: Its two-sided p-value, which is exact for up to 170 studies without ties.
+        notes: How far to trust the result.
+    """
 
     tau: float
     pvalue: float

@@ -39,12 +39,16 @@ GRID_POINTS = 17
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Subgroups(Shown):
-    """Subgroups `by` a column, with a "common" or a "separate" `tau2`.
+    """The mean effect in each subgroup.
 
     Attributes:
-        table: by level: k, estimate, se, lower, upper, pvalue, tau2, i2, q, q_pvalue and note.
-        test: that all levels have the same mean effect.
-        notes: what needs attention.
+        by: The name of the grouping.
+        tau2: "common" or "separate".
+        table: By level: k, estimate, se, lower, upper, pvalue, tau2, i2, q, q_pvalue and note. The
+            levels are text, sorted (numbers by size) unless a categorical declares an order. With
+            dependent effects, k counts effects, `studies` counts clusters, and tau2 is the total.
+        test: That all levels have the same mean effect.
+        notes: What needs attention.
     """
 
     by: str

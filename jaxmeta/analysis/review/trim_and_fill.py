@@ -31,11 +31,12 @@ class TrimAndFill(Shown, Generic[Face]):
     """The fit with mirror images of the studies that have no counterpart in the funnel.
 
     Attributes:
-        added, side: how many were added, and whether on the "left" or the "right".
-        fit: the fit of the observed and the added studies.
-        studies: the effect and variance of each added study, by the study that it mirrors.
-        table: the mean effect, "observed" and "filled".
-        notes: how far to trust the result.
+        added: The number of studies added. If that count goes round in a cycle, it is the largest.
+        side: Where they were added, "left" or "right".
+        fit: The fit of the observed and the added studies. Its intervals take them all as real.
+        studies: The effect and variance of each added study, by the study that it mirrors.
+        table: The mean effect, "observed" and "filled".
+        notes: How far to trust the result.
     """
 
     added: int

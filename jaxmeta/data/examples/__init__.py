@@ -25,6 +25,16 @@ def example(name: str) -> pd.DataFrame:
 
     "smoking": a network of 24 trials of counselling to stop smoking (Hasselblad 1998), with a row
     for each arm, as metadat gives them.
+
+    Args:
+        name: "bcg", "meat", "periodontal", "recidivism" or "smoking".
+
+    Returns:
+        A new copy of the table.
+
+    Examples:
+        >>> jm.example("bcg").shape
+        (13, 9)
     """
     key = str(name).strip().lower()
     if key not in _NAMES:

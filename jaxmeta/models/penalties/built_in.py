@@ -15,12 +15,33 @@ from jaxmeta.numerics.least_squares import gram_logdet
 
 
 def ml(tau2: Scalar, v: Float[Array, " K"], X: Float[Array, "K p"]) -> Scalar:
-    """No penalty: maximum likelihood."""
+    """No penalty: maximum likelihood. The arguments are as for `mpl`.
+
+    Returns:
+        Zero.
+
+    Examples:
+        >>> print(jm.core.penalties.ml(0.5, np.array(v), np.array(X)))
+        0.0
+    """
     return xp.zeros_like(tau2)
 
 
 def mpl(tau2: Scalar, v: Float[Array, " K"], X: Float[Array, "K p"]) -> Scalar:
-    """−½ log|XᵀWX|, which removes the first-order mean bias of τ̂² (Kosmidis, Guolo and Varin)."""
+    """−½ log|XᵀWX|, which removes the first-order mean bias of τ̂² (Kosmidis, Guolo and Varin).
+
+    Args:
+        tau2: The between-study variance.
+        v: The K sampling variances.
+        X: The whole design matrix, of shape (K, p).
+
+    Returns:
+        A scalar to add to the log-likelihood.
+
+    Examples:
+        >>> round(float(jm.core.penalties.mpl(0.5, np.array(v), np.array(X))), 4)  # −½ log 2
+        -0.3466
+    """
     return mpl_under(diagonal(v, tau2), X)
 
 
@@ -30,7 +51,17 @@ def mpl_under(covariance: Covariance, X: Any) -> Scalar:
 
 
 def median(tau2: Scalar, v: Float[Array, " K"], X: Float[Array, "K p"]) -> Scalar:
-    """−½ log|XᵀWX| − ⅙ log tr W², which reduces median bias (Kyriakou, Kosmidis and Sartori)."""
+    """−½ log|XᵀWX| − ⅙ log tr W², which reduces median bias (Kyriakou, Kosmidis and Sartori).
+
+    The arguments are as for `mpl`.
+
+    Returns:
+        A scalar to add to the log-likelihood.
+
+    Examples:
+        >>> round(float(jm.core.penalties.median(0.5, np.array(v), np.array(X))), 4)  # −⅔ log 2
+        -0.4621
+    """
     return mpl(tau2, v, X) + _median_term(tau2, v, X)
 
 
@@ -40,7 +71,17 @@ def _median_term(tau2: Scalar, v: Float[Array, " K"], X: Float[Array, "K p"]) ->
 
 
 def boundary_avoiding(tau2: Scalar, v: Float[Array, " K"], X: Float[Array, "K p"]) -> Scalar:
-    """log τ, which keeps τ̂² off zero (Chung, Rabe-Hesketh and Choi)."""
+    """log τ, which keeps τ̂² off zero (Chung, Rabe-Hesketh and Choi).
+
+    The arguments are as for `mpl`.
+
+    Returns:
+        A scalar to add to the log-likelihood.
+
+    Examples:
+        >>> round(float(jm.core.penalties.boundary_avoiding(4.0, v, X)), 4)  # log 2
+        0.6931
+    """
     return 0.5 * xp.log(tau2)
 
 

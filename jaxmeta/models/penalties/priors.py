@@ -29,19 +29,55 @@ NEGLIGIBLE = 1e-8
 def half_normal(scale: ArrayLike) -> Prior:
     """The density of τ when τ/scale is the size of a standard normal: −τ²/(2·scale²) + constant.
 
-    >>> round(float(half_normal(1.0)(0.0, None, None)), 4)
-    -0.2258
+    τ̂² can be 0 under it.
+
+    Args:
+        scale: A positive number, in the units of τ.
+
+    Returns:
+        A penalty, `f(tau2, v, X)`.
+
+    Examples:
+        >>> round(float(jm.core.penalties.half_normal(1.0)(0.0, v, X)), 4)  # ½ log(2/π)
+        -0.2258
     """
     return partial(_half_normal, scale=_checked("scale", scale, above=0))
 
 
 def half_cauchy(scale: ArrayLike) -> Prior:
-    """The half-Cauchy density of τ, whose median is `scale`: −log(1 + τ²/scale²) + constant."""
+    """The half-Cauchy density of τ, whose median is `scale`: −log(1 + τ²/scale²) + constant.
+
+    τ̂² can be 0 under it.
+
+    Args:
+        scale: A positive number, in the units of τ.
+
+    Returns:
+        A penalty, `f(tau2, v, X)`.
+
+    Examples:
+        >>> round(float(jm.core.penalties.half_cauchy(1.0)(1.0, v, X)), 4)  # −log π
+        -1.1447
+    """
     return partial(_half_cauchy, scale=_checked("scale", scale, above=0))
 
 
 def log_normal(mean: ArrayLike, sd: ArrayLike) -> Prior:
-    """The density of τ² when log τ² is N(mean, sd²). Its mode is at exp(mean − sd²)."""
+    """The density of τ² when log τ² is N(mean, sd²). Its mode is at exp(mean − sd²).
+
+    That is −log τ² − (log τ² − mean)²/(2·sd²) + constant, which keeps τ̂² off 0.
+
+    Args:
+        mean: The mean of log τ².
+        sd: Its standard deviation.
+
+    Returns:
+        A penalty, `f(tau2, v, X)`.
+
+    Examples:
+        >>> round(float(jm.core.penalties.log_normal(0.0, 1.0)(1.0, v, X)), 4)  # −½ log 2π
+        -0.9189
+    """
     return partial(_log_normal, mean=_checked("mean", mean), sd=_checked("sd", sd, above=0))
 
 
@@ -49,6 +85,17 @@ def gamma(shape: ArrayLike, rate: ArrayLike) -> Prior:
     """The gamma density of τ: (shape − 1)·log τ − rate·τ + constant.
 
     Shape 1 is the exponential prior. With shape 2 and a rate near 0 it is `boundary_avoiding`.
+
+    Args:
+        shape: 1 or more. Above 1 it keeps τ̂² off 0.
+        rate: A positive number, in the units of 1/τ.
+
+    Returns:
+        A penalty, `f(tau2, v, X)`.
+
+    Examples:
+        >>> round(float(jm.core.penalties.gamma(2.0, 1.0)(4.0, v, X)), 4)  # log 2 − 2
+        -1.3069
     """
     shape = _checked("shape", shape, above=0)
     if isinstance(shape, float) and shape < 1:
@@ -59,7 +106,18 @@ def gamma(shape: ArrayLike, rate: ArrayLike) -> Prior:
 def lkj(eta: ArrayLike) -> Prior:
     """The density of each correlation matrix R (Lewandowski, Kurowicka and Joe): (η − 1)·log|R|.
 
-    With η above 1 it keeps the correlations off their limits. One whose variance is 0 counts as 0.
+    With η above 1 it keeps the correlations off their limits. It adds 10⁻⁸ of the least sampling
+    variance to each variance, so that a variance can be 0, and its correlations then count as 0.
+
+    Args:
+        eta: η, which is 1 or more.
+
+    Returns:
+        A penalty for a model with correlations. Outside a fit it takes one covariance matrix.
+
+    Examples:
+        >>> round(float(jm.core.penalties.lkj(2.0)(np.eye(2), np.array(v), X)), 4)  # log ¾
+        -0.2877
     """
     eta = _checked("eta", eta, above=0)
     if isinstance(eta, float) and eta < 1:
@@ -71,6 +129,17 @@ def wishart(df: ArrayLike, scale: ArrayLike) -> Prior:
     """The Wishart density of each random term's q×q covariance Ψ, whose mean is df·scale·I.
 
     That is ½(df − q − 1)·log|Ψ| − tr Ψ/(2·scale). With df above q + 1 it keeps Ψ non-singular.
+
+    Args:
+        df: The degrees of freedom, q + 1 or more.
+        scale: A positive number, in the units of τ².
+
+    Returns:
+        A penalty. Outside a fit it takes one covariance matrix, or a variance.
+
+    Examples:
+        >>> round(float(jm.core.penalties.wishart(2.0, 1.0)(2.0, v, X)), 4)  # −1 − log 2
+        -1.6931
     """
     return partial(
         _wishart, df=_checked("df", df, above=1), scale=_checked("scale", scale, above=0)

@@ -57,8 +57,21 @@ def bubble(
 ) -> Axes:
     """Effects against a moderator, with the fitted mean and its confidence and prediction bands.
 
-    `moderator` is a column, however the model transforms it. The others are held at `at`, or else
-    at their median or commonest level; the title states the values. Areas follow the weights.
+    The discs are the observed effects, not adjusted to `at`, and their areas follow the weights.
+    Where each outcome has its own variance, there is a prediction band only if the outcome is a
+    moderator. The other arguments are as for `forest`.
+
+    Args:
+        moderator: A column, however the model transforms it. It may be left out if there is one.
+        at: The other moderators' values; by default their lower median or commonest level. The
+            title states them.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.bubble(regression, statistic="wald").get_xlabel()
+        'ablat'
     """
     fit = analysis_of(fit)
     moderators = moderators_of(fit)

@@ -46,10 +46,23 @@ def forest(
     """Each study's effect and interval, above the mean effect and the prediction interval.
 
     With moderators there is no one mean, and each study's fitted value is marked instead. Past 150
-    studies the rows are sorted by effect and not named. `numbers` prints them on the right, and
-    with `summaries` the counts or means behind them on the left. `subgroups` is a column's name,
-    or the result of `Fit.subgroups`: each group gets its own diamond. Dependent effects are
-    grouped by study.
+    studies the rows are sorted by effect and not named. Dependent effects are grouped by study. A
+    limit that is infinite or far off ends in an arrow, and is still printed. A fixed-effect fit has
+    no prediction interval. The other arguments are as for `Fit.confint`.
+
+    Args:
+        fit: The result of `fit` or `fit_table`.
+        ax: The Axes to draw on; by default those of a new pyplot figure.
+        numbers: Print the effects and limits on the right.
+        subgroups: A column's name, or the result of `Fit.subgroups`. Each group gets a diamond.
+        summaries: With `numbers`, print the counts or means behind them on the left.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.forest(fit).get_xlabel()
+        'Risk ratio (log scale)'
     """
     fit, choices = analysis_of(fit), Choices(level, statistic, draws=draws, seed=seed)
     if isinstance(subgroups, Subgroups):

@@ -40,9 +40,21 @@ def funnel(
 ) -> Axes:
     """Effects against their standard errors; with moderators, residuals.
 
-    The shaded funnel is where `level` of the studies would fall from sampling error alone. The
-    dashed one adds τ̂². `contours` shades by a study's own p-value instead. `filled` adds the
-    studies of trim and fill: True, or the result of `Fit.trim_and_fill`.
+    Residuals are not transformed back. The other arguments are as for `forest`.
+
+    Args:
+        level: The share of studies that would fall in the shaded funnel from sampling error alone.
+            The dashed one adds τ̂².
+        contours: Shade instead where a study's own p-value is below 0.10, 0.05 and 0.01. This is
+            refused with moderators, and for proportions and single means.
+        filled: Add the studies of trim and fill: True, or the result of `Fit.trim_and_fill`.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.funnel(fit, contours=True).get_ylabel()
+        'Standard error (log risk ratio)'
     """
     fit, result = analysis_of(fit), None
     if contours and not has_contours(fit):

@@ -33,7 +33,14 @@ PANELS_INCHES, GAP = 6.0, 0.04
 def influence(fit: Fit, ax: Axes | None = None) -> Axes:
     """Each study's deleted residual, Cook's distance, leverage and change in τ², side by side.
 
-    The four panels are the `child_axes` of the Axes. Past 40 studies, only flagged ones are named.
+    Past 40 studies, only flagged ones are named. The arguments are as for `forest`.
+
+    Returns:
+        The Axes, whose `child_axes` are the panels.
+
+    Examples:
+        >>> len(jm.plots.influence(fit).child_axes)
+        4
     """
     return draw_influence(influence_table(analysis_of(fit)), ax)
 

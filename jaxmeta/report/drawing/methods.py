@@ -27,8 +27,20 @@ def methods(
 ) -> Axes:
     """Each method's estimate and interval for a term. An arrow marks a limit beyond the axis.
 
-    Give a fit for the default methods at `level` (0.95), or the result of `Fit.compare` for a
-    choice of them; that is shown on the scale of the analysis, and at its own level.
+    The other arguments are as for `forest`.
+
+    Args:
+        fit_or_comparison: A fit, for the default methods; or the result of `Fit.compare`, which is
+            shown on the scale of the analysis.
+        term: The coefficient. It may be left out if there is at most one besides the intercept.
+        level: The confidence level; by default 0.95, or a comparison's own.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.methods(regression.compare(methods=["plr", "dl"]), "ablat").get_xlabel()
+        'Coefficient: ablat'
     """
     if isinstance(fit_or_comparison, Fit):
         fit = analysis_of(fit_or_comparison)

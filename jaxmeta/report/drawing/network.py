@@ -40,21 +40,54 @@ Sheet = Callable[[tuple[float, float]], Axes]
 
 
 def network(net: Network, ax: Axes | None = None) -> Axes:
-    """The treatments, joined where studies compare them. Widths and areas go by the studies."""
+    """The treatments, joined where studies compare them. Widths and areas go by the studies.
+
+    Args:
+        net: The result of `fit_network`.
+        ax: The Axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.network(net).texts[0].get_text()
+        'no_contact'
+    """
     return graph(network_in(net), partial(prepared, ax))
 
 
 def treatments(
     net: Network, ax: Axes | None = None, *, level: float = 0.95, statistic: str | None = None
 ) -> Axes:
-    """A forest plot of each treatment against the reference, with prediction intervals."""
+    """A forest plot of each treatment against the reference, with prediction intervals.
+
+    The arguments are as for `network` and `Fit.confint`.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> print(jm.plots.treatments(net, statistic="wald").get_xlabel())
+        Odds ratio (log scale)
+        against no_contact
+    """
     return forest(network_in(net), partial(prepared, ax), level, statistic)
 
 
 def league(
     net: Network, ax: Axes | None = None, *, level: float = 0.95, statistic: str | None = None
 ) -> Axes:
-    """Each row's treatment against each column's, shaded if the interval excludes no effect."""
+    """Each row's treatment against each column's, shaded if the interval excludes no effect.
+
+    The arguments are as for `network` and `Fit.confint`.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.league(net, statistic="wald").get_yticklabels()[0].get_text()
+        'no_contact'
+    """
     return grid(network_in(net), partial(prepared, ax), level, statistic)
 
 

@@ -41,8 +41,17 @@ def orchard(
 ) -> Axes:
     """Each level's mean, confidence interval and prediction interval, over its effects.
 
-    `moderator` is a factor of the model, and the others are held as in `bubble`. After a fit with
-    no moderators it names a column of subgroups. Areas follow the precision, 1/se.
+    Areas follow the precision, 1/se. The other arguments are as for `bubble`.
+
+    Args:
+        moderator: A factor of the model or, after a fit without moderators, a column of subgroups.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.orchard(fit, "alloc").get_xlabel()
+        'Risk ratio (log scale)'
     """
     choices = Choices(level, statistic, draws=draws, seed=seed)
     return draw_orchard(analysis_of(fit), moderator, lambda size: prepared(ax, size), choices, at)

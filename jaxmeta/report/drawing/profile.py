@@ -57,8 +57,20 @@ def profile(
     """Twice the fall of ℓ and of ℓ* from their maxima along a term or "tau2", with the cut-off.
 
     The values at which a curve is below the cut-off are its confidence set. ℓ* has the fit's own
-    penalty, or that of "mpl" if the fit has none and its model is built in. A name in
-    `fit.components` can take the place of "tau2".
+    penalty, or that of "mpl" if the fit has none and its model is built in. A penalty that depends
+    on β has no profile for τ². The other arguments are as for `forest`.
+
+    Args:
+        fit: The result of `fit`, `fit_table` or `fit_model`.
+        term: A coefficient, "tau2", or a name in `fit.components`. It may be left out if there is
+            at most one coefficient besides the intercept.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.profile(fit).get_legend().get_texts()[-1].get_text()
+        '95% cut-off, 3.84'
     """
     fit = record_of(fit)
     cutoff = normal_cutoff(level) ** 2

@@ -53,14 +53,24 @@ def simulation(
 ) -> Any:
     """A measure from `simulate` against a factor: a line for each method, with its 95% band.
 
-    Args:
-        measure: a column of the table. A list gives each a row of panels.
-        x: "k", "heterogeneity", "null" or a factor. By default the one with the most values.
-        panels: the columns whose values each get a panel. By default, all others that vary.
-        level: where the nominal coverage is drawn; by default the study's, if the table has it.
-        ax: an Axes, or one for each panel.
+    The band is 1.96 Monte Carlo errors either way.
 
-    Returns the Axes, or a 2-D array of them if there are several panels.
+    Args:
+        table: The result of `simulate`.
+        measure: A column of the table. A list gives each a row of panels, or one panel if nothing
+            but `x` varies.
+        x: "k", "heterogeneity", "null" or a factor. By default the one with the most values.
+        panels: The columns whose values each get a panel. By default, all others that vary.
+        level: Where the nominal coverage is drawn; by default the study's, if the table has it.
+        ax: An Axes, or one for each panel.
+
+    Returns:
+        The Axes, or a 2-D array of them if there are several panels.
+
+    Examples:
+        >>> table = jm.simulate("brockwell-gordon", k=5, heterogeneity=[0, 0.03], methods=["fe"])
+        >>> jm.plots.simulation(table, ["coverage", "bias"]).shape
+        (1, 2)
     """
     axes = draw_simulation(table, measure, pyplot_figure, x, panels, level, ax)
     return axes.item() if axes.size == 1 else axes

@@ -112,6 +112,8 @@ def test_a_function_gives_its_arguments_its_result_and_an_example(name):
     arguments = set(inspect.signature(function).parameters) - {"self"}
     assert entries(function, "Args") <= arguments <= described(name)
     assert name in CLASSES or result_of(function) is type(None) or section(function, "Returns")
+    # The site's generator would take the words before a colon for a type.
+    assert ":" not in section(function, "Returns").partition("\n")[0]
     assert any(e.want for e in doctest.DocTestParser().get_examples(section(function, "Examples")))
 
 

@@ -242,8 +242,9 @@ class SingleFit(AnyFit[One]):
         seed, and p-values are two-sided.
 
         Returns:
-            By study and term: `k`, `estimate`, `se`, `lower`, `upper`, `pvalue`, and for a `Fit`
-                `tau2`, `i2` and `q`. A subset that cannot be fitted has NaN, and `note` says why.
+            A row for each study and term, with `k`, `estimate`, `se`, `lower`, `upper`, `pvalue`,
+                and for a `Fit` `tau2`, `i2` and `q`. A subset that cannot be fitted has NaN, and
+                `note` says why.
 
         Examples:
             >>> fit.leave_one_out().estimate.head(2).round(4).tolist()

@@ -279,9 +279,10 @@ class Fit(SingleFit[Analysis]):
         """How much each study, or each cluster, moves the fit.
 
         Returns:
-            By study: the deleted `residual`, `cooks_distance`, `hat`, `tau2` without it and
-                `tau2_change`. `flagged` marks those past a cut-off in `attrs["cutoffs"]`, and those
-                without which there is no fit, whose figures but `hat` are NaN; `note` says which.
+            A row for each study, with the deleted `residual`, `cooks_distance`, `hat`, `tau2`
+                without it and `tau2_change`. `flagged` marks those past a cut-off in
+                `attrs["cutoffs"]`, and those without which there is no fit, whose figures but `hat`
+                are NaN; `note` says which.
 
         Examples:
             >>> fit.influence().cooks_distance.head(4).round(3).tolist()

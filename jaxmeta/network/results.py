@@ -67,9 +67,9 @@ class Network:
             progress: Whether to show a bar; by default on a terminal and in a notebook.
 
         Returns:
-            By treatment and versus: `estimate`, `se`, `lower`, `upper`, `pvalue`, `gap`, the limits
-                of a new study's true effect, and `k`, the number of studies that compare the two
-                directly.
+            A row for each treatment and versus, with `estimate`, `se`, `lower`, `upper`, `pvalue`,
+                `gap`, the limits of a new study's true effect, and `k`, the number of studies that
+                compare the two directly.
 
         Examples:
             >>> net.league(statistic="wald").pvalue["self_help", "no_contact"].round(3).item()

@@ -105,8 +105,8 @@ def simulate(
         rho: The correlation of the sampling errors within such a study.
 
     Returns:
-        A DataFrame with a row for each cell and method: `coverage`, `bias`, `rmse` and the other
-            figures, with their Monte Carlo errors. With `return_replicates`, that and the
+        A DataFrame with a row for each cell and method. It has `coverage`, `bias`, `rmse` and the
+            other figures, with their Monte Carlo errors. With `return_replicates`, that and the
             replicates. Those have the factors, `method`, `replicate` (from 0), `estimate`, `se`,
             `tau2`, the `pvalue` at the truth, any `null_pvalue`, `lower`, `upper` and
             `tau2_covered`, and `failure`, which is empty or says why the numbers are NaN.

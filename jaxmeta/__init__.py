@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jaxmeta.report.network_page import write_network_report
     from jaxmeta.simulation import simulate, simulated_data
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "AnalysisWarning",
     "BatchFit",

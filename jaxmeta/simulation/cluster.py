@@ -1,9 +1,13 @@
 """Run parts on a Dask cluster."""
 
+import pickle
+import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
 from contextlib import closing
+from functools import lru_cache
 from typing import Any
+from uuid import uuid4
 
 from jaxmeta.analysis.messages import warn
 from jaxmeta.errors import InputError
@@ -13,10 +17,14 @@ from jaxmeta.simulation.identity import OTHER_DRAWS, in_words, versions
 
 # Parts queued at once: enough to fill a large cluster, or to make an adaptive one grow.
 QUEUE = 4096
+# A worker keeps the functions of this many runs, with all that they have traced.
+KEPT_RUNS = 8
 CLOSED = (
     "The Dask cluster closed before the simulation had finished. With an output folder, the "
     "finished parts are saved, and the same call resumes on any cluster or on none."
 )
+
+_unpickling = threading.Lock()
 
 
 class ClusterClosed(CancelledError, ConnectionError):
@@ -38,12 +46,14 @@ class Cluster:
         self, function: Callable[[Any], Any], jobs: Iterable[Any]
     ) -> Generator[tuple[Any, Any]]:
         """Each job and its result, as they end."""
+        from distributed.protocol.pickle import dumps
+
         self._check()
-        executor = self._client.get_executor(pure=False)
+        executor, run, pickled = self._client.get_executor(pure=False), uuid4().hex, dumps(function)
 
         def submit(job: Any) -> Any:
             self._check()
-            return executor.submit(_on_a_worker, function, job)
+            return executor.submit(_on_a_worker, run, pickled, job)
 
         try:
             with closing(as_finished(submit, jobs, QUEUE, self._check)) as finished:
@@ -69,6 +79,14 @@ class Cluster:
             )
 
 
-def _on_a_worker(function: Callable[[Any], Any], job: Any) -> tuple[Any, dict[str, str]]:
+def _on_a_worker(run: str, pickled: bytes, job: Any) -> tuple[Any, dict[str, str]]:
+    with _unpickling:
+        function = _function_of(run, pickled)
     with on_a_device(policy.devices()):
         return function(job), versions()
+
+
+@lru_cache(KEPT_RUNS)
+def _function_of(run: str, pickled: bytes) -> Callable[[Any], Any]:
+    """Once for each run: equal bytes can name a function whose variables have changed since."""
+    return pickle.loads(pickled)

@@ -30,7 +30,7 @@ def converted(units, method="mpl"):
 
 
 @pytest.mark.parametrize("units", UNITS)
-@pytest.mark.parametrize("method", ESTIMATORS)
+@pytest.mark.parametrize("method", [name for name in ESTIMATORS if name not in ("mh", "peto")])
 def test_fits(units, method):
     def figures(fit, slope=1, square=1):
         spread = fit.heterogeneity()

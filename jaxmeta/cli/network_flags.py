@@ -1,6 +1,7 @@
 """The flags of `jaxmeta network`."""
 
 import argparse
+from typing import Any
 
 from jaxmeta.cli.fit_flags import ESTIMATORS, add_result_flags
 from jaxmeta.cli.table_flags import TABLE_OPTIONS
@@ -22,7 +23,7 @@ def add_network_flags(parser: argparse.ArgumentParser) -> None:
         add = parser.add_argument_group(title).add_argument
         for name, option in options.items():
             if name not in ("label", "from_medians"):
-                own = option | {"help": HELP.get(name, option["help"])}
+                own: dict[str, Any] = option | {"help": HELP.get(name, option["help"])}
                 add(f"--{name.replace('_', '-')}", default=None, **own)
     add = parser.add_argument_group("analyses").add_argument
     add("--method", default="mpl", help=f"the estimator: {ESTIMATORS}")

@@ -105,6 +105,8 @@ MPL = Likelihood("mpl", "maximum penalized likelihood", as_built_in(built_in.mpl
 DL = Moments("dl", "DerSimonian–Laird", moments.dersimonian_laird)
 
 # What `method=` takes.
+FE = Moments("fe", "fixed effect", moments.fixed_effect, estimates_tau2=False, needs=WithVariances)
+
 ESTIMATORS: dict[str, Estimator] = {
     "mpl": MPL,
     "reml": MPL,
@@ -125,9 +127,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "pm": Moments("pm", "Paule–Mandel", moments.paule_mandel),
     "sj": Moments("sj", "Sidik–Jonkman", moments.sidik_jonkman),
     "he": Moments("he", "Hedges", moments.hedges),
-    "fe": Moments(
-        "fe", "fixed effect", moments.fixed_effect, estimates_tau2=False, needs=WithVariances
-    ),
+    "fe": FE,
     "mh": Pooling("mh", "Mantel–Haenszel"),
     "peto": Pooling("peto", "Peto"),
 }

@@ -51,9 +51,8 @@ def working_covariance(
     """Σ at these components, in the normal model that weighs the studies as this fit does."""
     normal = model.working(fit.beta, fit.psi)
     normal = estimator.reweighted(normal) if isinstance(estimator, Pooling) else normal
-    return normal.covariance(
-        psi if normal.psi_shape == model.psi_shape else model.heterogeneity(psi)
-    )
+    own: Any = psi if normal.psi_shape == model.psi_shape else model.heterogeneity(psi)
+    return normal.covariance(own)
 
 
 def weights(model: MetaRegression, estimator: Estimator, fit: Solution) -> Float[Array, " K"]:

@@ -97,6 +97,6 @@ def fit_network(
     check_fittable(studies, least_df=0)
     if len(studies.y) == len(studies.terms):
         warn(TOO_FEW)
-        estimator = replace(estimator_for("fe"), least_df=0)
+        estimator = replace(FE, least_df=0)
         studies = replace(studies, notes=(*studies.notes, Note(Topic.INFERENCE, TOO_FEW)))
     return Network(Fit(Analysis.of(studies, estimator, spec)), layout)

@@ -103,7 +103,8 @@ class Network:
 
         sign = 1 if choice("better", better, ("higher", "lower")) == "higher" else -1
         count, solution = len(self.treatments), self._record.solution
-        rows = self._layout.differences(*np.nonzero(1 - np.eye(count)), len(self.fit.terms))
+        first, second = np.nonzero(1 - np.eye(count))
+        rows = self._layout.differences(first, second, len(self.fit.terms))
         z = rows @ solution.beta / np.sqrt(np.sum(rows @ solution.cov * rows, axis=1))
         scores = ndtr(sign * z).reshape(count, -1).mean(axis=1)
         table = pd.DataFrame({"p_score": scores}, pd.Index(self.treatments, name="treatment"))

@@ -40,7 +40,8 @@ def inconsistency_tests(net: Network, statistic: str | None) -> tuple[list[TestR
 
 
 def inconsistency_blocks(net: Network, tests: list[TestResult], reasons: list[str]) -> list[Block]:
-    return [*reasons] + [
+    blocks: list[Block] = [*reasons]
+    return blocks + [
         f"Q between designs, which takes τ² as 0: {test.statistic:.2f} on {test.df} df, "
         f"{display.p_clause(test.pvalue)}."
         if test.name == "q"

@@ -93,6 +93,9 @@ def write_report(
         rank_test: Add `Fit.rank_test`.
         ranef: Add `Fit.ranef`.
         blup: Add `Fit.blup`.
+        selection: Add `Fit.selection` with these steps; True is its default.
+        selection_curve: Add `Fit.selection_curve` and its plot, with these weights or its own.
+        selection_alternative: The `alternative` of those two.
 
     Returns:
         The file's path.

@@ -99,9 +99,9 @@ def _without(codes: np.ndarray, first: int, step: np.ndarray) -> np.ndarray:
 def _precision_times(fit: Analysis, psi: Any, values: Float[np.ndarray, "K n"]) -> np.ndarray:
     """Σ⁻¹·values, at these variance components."""
 
-    def kernel(model: Any, *fitted: Any) -> Any:
+    def kernel(model: Any, estimator: Any, solution: Any) -> Any:
         padded: Any = np.pad(values, [(0, len(model.y) - len(values)), (0, 0)])
-        return solve(kernels.working_covariance(model, *fitted, psi), padded)
+        return solve(kernels.working_covariance(model, estimator, solution, psi), padded)
 
     return fit.runner.run(kernel)[: len(values)]
 

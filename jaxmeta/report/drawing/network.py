@@ -108,7 +108,9 @@ def graph(net: Network, sheet: Sheet) -> Axes:
     edges = LineCollection(list(at[pairs]), linewidths=widths, colors=GREY, alpha=0.7, gid="edges")
     ax.add_collection(edges)
     areas = (400 if is_full else 200) * np.diag(counts) / counts.max()
-    ax.scatter(*at.T, np.maximum(areas, 12), BLUE, edgecolors="white", zorder=3, gid="treatments")
+    ax.scatter(
+        *at.T, s=np.maximum(areas, 12), c=BLUE, edgecolors="white", zorder=3, gid="treatments"
+    )
     text = {"fontsize": FONT_SIZE, "color": INK, "va": "center", **LITERAL}
     for name, angle, (x, y) in zip(names, np.degrees(angles), outward, strict=True):
         side = "center" if is_full and abs(x) < 0.01 else "left" if x > -0.01 else "right"
@@ -118,7 +120,8 @@ def graph(net: Network, sheet: Sheet) -> Axes:
     box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "none"}
     for (a, b), count in zip(pairs, studies, strict=True) if is_full else ():
         # Off centre, since diagonals cross at their middles.
-        ax.text(*(0.58 * at[a] + 0.42 * at[b]), str(count), ha="center", bbox=box, **text)
+        x, y = 0.58 * at[a] + 0.42 * at[b]
+        ax.text(x, y, str(count), ha="center", bbox=box, **text)
     return ax
 
 

@@ -103,10 +103,9 @@ Estimator = Likelihood | Moments | Pooling
 ML = Likelihood("ml", "maximum likelihood", NO_PENALTY, penalized=False)
 MPL = Likelihood("mpl", "maximum penalized likelihood", as_built_in(built_in.mpl), MetaRegression)
 DL = Moments("dl", "DerSimonian–Laird", moments.dersimonian_laird)
-
-# What `method=` takes.
 FE = Moments("fe", "fixed effect", moments.fixed_effect, estimates_tau2=False, needs=WithVariances)
 
+# What `method=` takes.
 ESTIMATORS: dict[str, Estimator] = {
     "mpl": MPL,
     "reml": MPL,

@@ -10,6 +10,7 @@ from jaxmeta.analysis.inputs.options import estimator_for
 from jaxmeta.analysis.messages import some, warn
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.data import Note, Topic
+from jaxmeta.inference.estimators import FE
 from jaxmeta.models.penalties.signature import PenaltyFunction
 from jaxmeta.network.model import network_of
 from jaxmeta.network.reading import read_trials

@@ -6,6 +6,7 @@ A single fit runs them on the host, and a large batch compiles them under `vmap`
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float

@@ -95,7 +95,7 @@ def test_a_p_value_on_a_step_is_significant_there():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (([0.025, 0.03, 0.5], "less"), r"No study has 0.025 < p ≤ 0.03 .* Drop the step 0.025,"),
+        (([0.025, 0.03, 0.5], "less"), r"No study has 0.025 < p ≤ 0.03 .* Drop the step 0.03,"),
         (([0.025, 0.999], "less"), r"No study has p > 0.999 .* Drop the step 0.999,"),
         ((0.025,), r"No study has p ≤ 0.025 with alternative 'greater'.* fix the weights"),
         (([0.5, 0.025],), "increasing p-values"),

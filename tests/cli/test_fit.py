@@ -147,6 +147,7 @@ def test_an_error_in_one_output_leaves_the_others_unwritten(jaxmeta):
 
 def test_flags_keywords_and_tables_offer_the_same():
     asked = {*FURTHER, *(further.option for further in FURTHER.values())} - {None}
+    asked.add("component_limits")  # of the summary itself
     assert asked == set(Wanted._fields) - {"compared_terms"}
     assert asked <= set(vars(build_parser().parse_args(["fit", "-"])))
     assert asked <= set(inspect.signature(write_report).parameters)

@@ -22,9 +22,17 @@ from bench.common import (
     timed,
     warm_seconds,
 )
+from jaxmeta.runtime.threads import cores
 
-TARGETS = {(10, 1): 60, (50, 1): 30, (20, 3): 100}
+TARGETS = {(10, 1): 60, (50, 1): 40, (20, 3): 130}
 SIX_METHODS = ["plr", "lr", "wald", "dl", "bartlett", "skovgaard"]
+PRIORS = [
+    ("half_normal", [0.5]),
+    ("half_cauchy", [0.5]),
+    ("log_normal", [-2.56, 1.74]),
+    ("gamma", [2, 1]),
+    ("gamma", [1, 1]),
+]
 # Time that is linear in the size grows tenfold when the size does; caches add a little.
 LINEAR = 15
 
@@ -82,6 +90,17 @@ def own_penalty() -> Iterator[Row]:
         yield Row(f"K = {k}, p = {p}", result, "≤ 3×", ratio.median <= 3 and error < 1e-9)
 
 
+def priors() -> Iterator[Row]:
+    run, penalties = partial(jm.fit_batch, *brockwell_gordon(N, 10)), jm.core.penalties
+    for name, parameters in PRIORS:
+        under_prior = partial(run, penalty=getattr(penalties, name)(*parameters))
+        first, batch = once(under_prior)
+        ratio = interleaved(warm_seconds(under_prior), warm_seconds(run))
+        result = f"{ratio} MPL's time; first call {first:.1f} s"
+        met = ratio.median <= 3 and bool(batch.converged.all())
+        yield Row(f"{name}({', '.join(map(str, parameters))}), K = 10", result, "≤ 3×", met)
+
+
 def scaling() -> Iterator[Row]:
     def warm(n: int, k: int) -> float:
         return timed(partial(jm.fit_batch, *brockwell_gordon(n, k)), 5).warm
@@ -110,6 +129,22 @@ def simulation() -> Iterator[Row]:
         f"{table.failures.sum()} failures"
     )
     yield Row("six methods, K = 10, generation included", result, "≥ 12×", ratio.median >= 12)
+
+
+def dask() -> Iterator[Row]:
+    from distributed import Client, LocalCluster
+
+    local = partial(jm.simulate, "brockwell-gordon", 10, [0, 0.03, 0.1], SIX_METHODS, 10 * N)
+    workers = {"n_workers": cores(), "threads_per_worker": 1}
+    with (
+        LocalCluster(**workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        remote = partial(local, client=client)
+        is_same = remote().equals(local())
+        ratio = interleaved(warm_seconds(remote, 1), warm_seconds(local, 1), 5)
+    result = f"{ratio.numerator:.1f} s, {ratio} the local time"
+    yield Row("six methods, 3 million data sets", result, "≤ 1.3×", ratio.median <= 1.3 and is_same)
 
 
 def sweep() -> Iterator[Row]:

@@ -34,6 +34,29 @@ for k, p, method in [(13, 1, "mpl"), (40, 1, "mpl"), (13, 3, "ml"), (20, 2, "med
     fit(rng.normal(size=k), rng.uniform(0.1, 1, k), X, method).summary()
     print(time.perf_counter() - start)
 """
+# Each script prints the time of its call, which is the first of its kind.
+FIRST_CALL = """
+import time, numpy as np
+from jaxmeta import example, fit_batch, fit_table, simulate
+{setup}
+start = time.perf_counter()
+{call}
+print(time.perf_counter() - start)
+"""
+FIRST_CALLS = {
+    "a six-method simulation": (3, "", f"simulate('brockwell-gordon', 10, 0.03, {SIX_METHODS})"),
+    "a clustered batch with rho": (
+        6,
+        "y = np.random.default_rng(0).normal(size=(1000, 30))",
+        "fit_batch(y, np.linspace(0.1, 1, 30), cluster=np.arange(30) // 3, rho=0.5)",
+    ),
+    "a bivariate simulation": (
+        6,
+        "fit = fit_table(example('periodontal'), moderators='0 + outcome', rho=0.4, "
+        "random='outcome | trial', structure='UN')",
+        "simulate(fit, replicates=1000)",
+    ),
+}
 # Compiling has a peak of its own, which would hide any growth. So the script warms up, clears the
 # kernel's high-water mark and runs; it prints the peak of the whole process, and that of the run.
 MEMORY_SCRIPT = """
@@ -54,10 +77,22 @@ run = lambda n: jm.fit_batch(y[:n], np.linspace(0.1, 1, 10))
 """
 
 
-def _seconds(cache: str, *arguments: str) -> float:
+def _output(cache: str, *arguments: str) -> bytes:
     environment = os.environ | {"JAXMETA_CACHE": cache, "JAX_COMPILATION_CACHE_DIR": ""}
-    command = [sys.executable, *arguments]
-    return once(partial(subprocess.check_output, command, env=environment))[0]
+    return subprocess.check_output([sys.executable, *arguments], env=environment)
+
+
+def _seconds(cache: str, *arguments: str) -> float:
+    return once(partial(_output, cache, *arguments))[0]
+
+
+def first_calls() -> Iterator[Row]:
+    imports = partial(_seconds, "", "-c", "import jax, pandas")
+    for case, (target, setup, call) in FIRST_CALLS.items():
+        script = FIRST_CALL.format(setup=setup, call=call)
+        ratio = Ratio.of([(float(_output("", "-c", script)), imports()) for _ in range(3)])
+        result = f"{ratio.numerator:.1f} s, {ratio} the imports"
+        yield Row(case, result, f"≤ {target}×", ratio.median <= target)
 
 
 def first_analysis() -> Iterator[Row]:
@@ -77,9 +112,7 @@ def first_analysis() -> Iterator[Row]:
         result = f"{ratio.numerator:.1f} s, {ratio} the imports"
         yield Row(case, result, f"≤ {target}×", ratio.median <= target)
 
-    environment = os.environ | {"JAXMETA_CACHE": "", "JAX_COMPILATION_CACHE_DIR": ""}
-    printed = subprocess.check_output([sys.executable, "-c", NEW_MODELS], env=environment)
-    first, *later = map(float, printed.split())
+    first, *later = map(float, _output("", "-c", NEW_MODELS).split())
     result = f"{min(later) / first:.1%} to {max(later) / first:.1%} of the first, {first:.1f} s"
     yield Row("a summary with a new K, p or penalty", result, "≤ 15%", max(later) <= 0.15 * first)
 

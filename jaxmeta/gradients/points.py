@@ -55,8 +55,9 @@ def _near_fit(model: Model, fit: Solution, rng: np.random.Generator) -> list[The
     centre = np.append(fit.beta, fit.psi) if fit.converged else space.starts[0]
     errors = np.pad(np.sqrt(np.nan_to_num(np.diag(fit.cov))), (0, model.d))
     reach = np.where(errors > 0, errors, (np.abs(centre) + space.stride / 100) / 4)
-    lowest = np.maximum(centre - reach, (centre + space.lower) / 2)
-    highest = np.minimum(centre + reach, (centre + space.upper) / 2)
+    lower, upper = model.bounds()
+    lowest = np.maximum(centre - reach, (centre + lower) / 2)
+    highest = np.minimum(centre + reach, (centre + upper) / 2)
     return [rng.uniform(lowest, highest) for _ in TAU2_MULTIPLES]
 
 

@@ -93,9 +93,8 @@ def test_easy_data_seldom_need_the_second_pass():
     y = rng.normal(size=v.shape) * np.sqrt(v + 0.03)
 
     def certain(y, v):
-        return first_pass(
-            Profile(RandomEffects(y, v, jnp.ones((10, 1))), as_built_in(core.penalties.mpl))
-        )[1]
+        profile = Profile(RandomEffects(y, v, jnp.ones((10, 1))), as_built_in(core.penalties.mpl))
+        return first_pass(profile, v.min())[1]
 
     assert jax.jit(jax.vmap(certain))(y, v).mean() > 0.98
 

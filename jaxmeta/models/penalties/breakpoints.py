@@ -27,6 +27,8 @@ ENTANGLED_POINTS, ENTANGLED_REACH = 320, 1.0
 TURNS = 24
 # The cells that are halved to find a bound or a jump, and how far they must stand out.
 SUSPECTS, PROMINENCE = 6, 8.0
+# The slope in log τ² at 0 with which a smooth prior keeps τ̂² off 0. That of log τ is ½.
+WEAKEST_BARRIER = 0.25
 
 
 class Breakpoints(NamedTuple):
@@ -39,6 +41,7 @@ class Breakpoints(NamedTuple):
     turns: Float[Array, " TURNS"]  # the first turns, padded with ∞; its slope is monotone between
     last: Scalar  # the last turn, or 0
     spacing: Scalar  # the ratio of neighbouring points of the grid
+    is_smooth: Bool[Array, ""]  # whether it is concave in log τ², and as smooth as the likelihood
 
 
 class _Point(NamedTuple):
@@ -54,7 +57,8 @@ class _Point(NamedTuple):
 def no_breakpoints(dtype: Any) -> Breakpoints:
     """A scale-free penalty has no bounds, jumps or turning points to visit."""
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return Breakpoints(zero, infinity, jnp.zeros(2, bool), infinity, infinity[None], zero, infinity)
+    defined, smooth = jnp.zeros(2, bool), jnp.asarray(True)
+    return Breakpoints(zero, infinity, defined, infinity, infinity[None], zero, infinity, smooth)
 
 
 @compiled
@@ -111,7 +115,22 @@ def _examine(at: Callable[[Array], _Point], grid: Float[Array, " n"]) -> Breakpo
     is_turn = _turns(points)
     turns = -_highest(jnp.where(is_turn, -grid, -jnp.inf), TURNS)[0]
     last = jnp.where(is_turn, grid, 0.0).max()
-    return Breakpoints(low, high, jnp.stack(undefined), jump, turns, last, grid[1] / grid[0])
+    spacing = grid[1] / grid[0]
+    smooth = _is_smooth(points, jnp.log(spacing)) & jnp.isinf(jump)
+    return Breakpoints(low, high, jnp.stack(undefined), jump, turns, last, spacing, smooth)
+
+
+def _is_smooth(points: _Point, step: Scalar) -> Bool[Array, ""]:
+    """Each term of the likelihood's slope in log τ² is at least as large as its derivatives."""
+    slope = points.slope
+    size = 1 + jnp.abs(slope)
+    is_concave = jnp.diff(slope) <= 64 * jnp.finfo(slope.dtype).eps * size[1:]
+    bends_slowly = jnp.abs(jnp.diff(slope, 3)) <= 1.1 * step**3 * size[3:]
+    # A cusp at 0, or a weak barrier, can make a maximum beside it that a coarse scan would miss.
+    per_unit = slope / points.tau2
+    is_level = jnp.abs(per_unit[1] - per_unit[0]) <= step**2 * jnp.abs(per_unit[0])
+    starts_well = is_level | (slope[0] >= WEAKEST_BARRIER)
+    return points.finite.all() & is_concave.all() & bends_slowly.all() & starts_well
 
 
 def _highest(scores: Float[Array, " n"], count: int) -> tuple[Array, Array]:

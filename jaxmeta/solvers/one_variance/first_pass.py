@@ -43,15 +43,19 @@ SAFE_RANGE = 1e15
 SlopeTerms = Callable[[Scalar], tuple[Scalar, Scalar]]
 
 
-def first_pass(profile: Profile) -> tuple[Scalar, Bool[Array, ""]]:
-    """τ² at the maximum that one scan finds, and whether that is certainly the only one."""
+def first_pass(profile: Profile, unit: Scalar) -> tuple[Scalar, Bool[Array, ""]]:
+    """τ² at the maximum that one scan finds, and whether that is certainly the only one.
+
+    `unit` takes the place of v_min in u, and is at most that.
+    """
     smallest = profile.v.min()
     slope_terms, safe, fit = quick_slope_terms(profile)
-    end = 1 + profile.upper_bound(fit) / smallest
+    end, share = 1 + profile.upper_bound(fit) / unit, unit / smallest
 
     def ratio(u: Scalar) -> Scalar:
-        # A penalty such as log τ has no slope at 0 itself.
-        up, down = slope_terms(u - 1 + jnp.finfo(u.dtype).eps ** 2)
+        # A penalty such as log τ has no slope at 0 itself. XLA would fold a constant into the 1.
+        above_zero = u - 1 + jnp.where(u == 1, jnp.finfo(u.dtype).eps ** 2, 0.0)
+        up, down = slope_terms(above_zero * share.astype(u.dtype))
         return (up * reciprocal(down)).astype(u.dtype)
 
     spacing = spacing_over(end.astype(jnp.float32))
@@ -64,7 +68,7 @@ def first_pass(profile: Profile) -> tuple[Scalar, Bool[Array, ""]]:
     u, settled = _newton(ratio, start.astype(end.dtype), proved & alone)
     # No studies at all, as in the rows that pad a chunk, need no second look.
     hopeless = ~((smallest > 0) & (smallest < jnp.inf))
-    return jnp.where(hopeless, jnp.nan, smallest * (u - 1)), (proved & alone & settled) | hopeless
+    return jnp.where(hopeless, jnp.nan, unit * (u - 1)), (proved & alone & settled) | hopeless
 
 
 def _first_guess(grid: Float[Array, " G"], ratios: Float[Array, " G"]) -> tuple[Scalar, Array]:

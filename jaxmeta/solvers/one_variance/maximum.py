@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmeta.models.model import joined
 from jaxmeta.models.penalties.breakpoints import Breakpoints, breakpoints_of, no_breakpoints
 from jaxmeta.models.penalties.own import OwnPenalty, rows_present
-from jaxmeta.models.penalties.scale import has_own_scale
+from jaxmeta.models.penalties.scale import has_own_scale, prior_in
 from jaxmeta.models.penalties.signature import Penalty
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.numerics.arrays import Scalar
@@ -39,10 +39,10 @@ def maximise(model: RandomEffects, penalty: Penalty, constraint: Constraint = No
 
 @compiled
 def global_maximum(profile: Profile) -> Solution:
-    if has_own_scale(profile.penalty):
-        peaks = tiled(_thoroughly)(profile, breakpoints_of(profile.penalty, profile.v, profile.X))
-    else:
-        peaks = tiled(_thoroughly, shortcut=_quickly)(profile)
+    penalty = profile.penalty
+    breakpoints = breakpoints_of(penalty, profile.v, profile.X) if has_own_scale(penalty) else None
+    is_entangled = has_own_scale(penalty) and prior_in(penalty) is None
+    peaks = tiled(_thoroughly, shortcut=None if is_entangled else _quickly)(profile, breakpoints)
     return tiled(fit_at)(profile, peaks)
 
 
@@ -65,14 +65,18 @@ def _at_value(profile: Profile, tau2: Scalar) -> Solution:
     return fit_at(profile, xp.full(PEAKS, tau2))._replace(value=value)
 
 
-def _thoroughly(profile: Profile, breakpoints: Breakpoints | None = None) -> Peaks:
+def _thoroughly(profile: Profile, breakpoints: Breakpoints | None) -> Peaks:
     if not profile.penalty.is_own:
         return search.all_maxima(profile)
     return prior_search.all_maxima(profile, breakpoints or no_breakpoints(profile.v.dtype))
 
 
-def _quickly(profile: Profile) -> tuple[Peaks, Bool[Array, ""]]:
-    tau2, certain = first_pass(profile)
+def _quickly(profile: Profile, prior: Breakpoints | None) -> tuple[Peaks, Bool[Array, ""]]:
+    if prior is None:
+        tau2, certain = first_pass(profile, profile.v.min())
+    else:  # the scan must be as fine as the prior's features, which may lie below the variances
+        tau2, certain = first_pass(profile, xp.minimum(profile.v.min(), prior.turns[0]))
+        certain &= prior.is_smooth
     if profile.penalty.is_own:
         certain &= prior_search.keeps_falling(profile) | xp.isnan(tau2)
     return xp.full(PEAKS, tau2), certain

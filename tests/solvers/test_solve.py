@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from jaxmeta import InputError, core
+from jaxmeta.models.penalties.breakpoints import breakpoints_of
 from jaxmeta.models.penalties.built_in import as_built_in
+from jaxmeta.models.penalties.own import as_penalty
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.solvers.one_variance import search
-from jaxmeta.solvers.one_variance.first_pass import first_pass
-from jaxmeta.solvers.one_variance.maximum import maximise
+from jaxmeta.solvers.one_variance.maximum import _quickly, maximise
 from jaxmeta.solvers.one_variance.profile import Profile
 from tests import oracle
 
@@ -87,16 +88,37 @@ def test_a_batch_is_right_in_units_that_single_precision_cannot_hold(scale):
     np.testing.assert_allclose(scaled.tau2 / scale**2, plain.tau2, rtol=1e-9, atol=1e-15)
 
 
-def test_easy_data_seldom_need_the_second_pass():
+def traced(penalty, k):
+    model = RandomEffects(np.zeros(k), np.ones(k), np.ones((k, 1)))
+    return as_penalty(penalty, model.signature(), k, np.float64)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("penalty", [core.penalties.mpl, core.penalties.log_normal(-2.56, 1.74)])
+def test_easy_data_seldom_need_the_second_pass(penalty):
     rng = np.random.default_rng(1)
     v = rng.uniform(0.009, 0.6, (2000, 10))
     y = rng.normal(size=v.shape) * np.sqrt(v + 0.03)
+    penalty, X = traced(penalty, 10), jnp.ones((10, 1))
+    prior = breakpoints_of(penalty, v[0], X) if penalty.is_own else None
 
     def certain(y, v):
-        profile = Profile(RandomEffects(y, v, jnp.ones((10, 1))), as_built_in(core.penalties.mpl))
-        return first_pass(profile, v.min())[1]
+        return _quickly(Profile(RandomEffects(y, v, X), penalty), prior)[1]
 
     assert jax.jit(jax.vmap(certain))(y, v).mean() > 0.98
+
+
+@pytest.mark.parametrize(("shape", "rate"), [(1.0, 1.0), (1.1, 3.0), (2.0, 1.0), (1.5, 30.0)])
+def test_a_batch_under_a_prior_is_at_the_highest_point_of_a_dense_search(shape, rate):
+    y, v = hard_data()
+    found = np.asarray(solve_rows(y, v, traced(core.penalties.gamma(shape, rate), K)).tau2)
+
+    def posterior(tau2):
+        prior = stats.gamma.logpdf(np.sqrt(tau2), shape, scale=1 / rate)
+        return objective(tau2, y, v, "ml") + prior
+
+    dense = np.max([posterior(np.full(ROWS, t)) for t in np.geomspace(1e-9, 1e5, 600)], axis=0)
+    assert (posterior(found) >= dense - 1e-10).all()
 
 
 @jax.jit

@@ -94,7 +94,7 @@ def traced(penalty, k):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("penalty", [core.penalties.mpl, core.penalties.log_normal(-2.56, 1.74)])
+@pytest.mark.parametrize("penalty", [core.penalties.mpl, core.penalties.gamma(2, 1)])
 def test_easy_data_seldom_need_the_second_pass(penalty):
     rng = np.random.default_rng(1)
     v = rng.uniform(0.009, 0.6, (2000, 10))

@@ -97,7 +97,8 @@ def _point(function: Any, tau2: Scalar) -> _Point:
 def _examine(at: Callable[[Array], _Point], grid: Float[Array, " n"]) -> Breakpoints:
     # Otherwise the compiler would evaluate the grid itself, and slowly.
     grid = lax.optimization_barrier(grid)
-    points = at(grid)
+    from_zero = at(jnp.pad(grid, (1, 0)))
+    points = _Point(*(array[1:] for array in from_zero))
     left, right = _narrowed(at, points)
     begins, ends = right.finite & ~left.finite, left.finite & ~right.finite
     low = jnp.where(points.finite[0], 0.0, jnp.where(begins, right.tau2, jnp.inf).min())
@@ -116,11 +117,11 @@ def _examine(at: Callable[[Array], _Point], grid: Float[Array, " n"]) -> Breakpo
     turns = -_highest(jnp.where(is_turn, -grid, -jnp.inf), TURNS)[0]
     last = jnp.where(is_turn, grid, 0.0).max()
     spacing = grid[1] / grid[0]
-    smooth = _is_smooth(points, jnp.log(spacing)) & jnp.isinf(jump)
+    smooth = _is_smooth(points, from_zero.value[0], jnp.log(spacing)) & jnp.isinf(jump)
     return Breakpoints(low, high, jnp.stack(undefined), jump, turns, last, spacing, smooth)
 
 
-def _is_smooth(points: _Point, step: Scalar) -> Bool[Array, ""]:
+def _is_smooth(points: _Point, at_zero: Scalar, step: Scalar) -> Bool[Array, ""]:
     """Each term of the likelihood's slope in log τ² is at least as large as its derivatives."""
     slope = points.slope
     size = 1 + jnp.abs(slope)
@@ -129,7 +130,8 @@ def _is_smooth(points: _Point, step: Scalar) -> Bool[Array, ""]:
     # A cusp at 0, or a weak barrier, can make a maximum beside it that a coarse scan would miss.
     per_unit = slope / points.tau2
     is_level = jnp.abs(per_unit[1] - per_unit[0]) <= step**2 * jnp.abs(per_unit[0])
-    starts_well = is_level | (slope[0] >= WEAKEST_BARRIER)
+    is_level &= jnp.isclose(at_zero, points.value[0], 1e-12, 1e-12)
+    starts_well = is_level | ((slope[0] >= WEAKEST_BARRIER) & ~(at_zero > points.value[0]))
     return points.finite.all() & is_concave.all() & bends_slowly.all() & starts_well
 
 

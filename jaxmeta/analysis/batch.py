@@ -178,6 +178,8 @@ def fit_batch(
             keywords.columns_as_studies(events.shape[1]),
             CountLikelihood(counts.measure),
         )
+    elif v is None:
+        raise InputError("Give v, the sampling variances, unless y is Counts.")
     else:
         arrays, terms = batch_arrays(y, v, X, estimator.least_df)  # type: ignore[arg-type]
         columns, spec = keywords.for_batch(arrays["v"], arrays["y"].shape[1], asked, groups, scale)

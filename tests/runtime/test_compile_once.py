@@ -23,8 +23,9 @@ def programs(monkeypatch):
 def test_one_program_serves_every_small_analysis(programs, compilations):
     jm.fit(*oracle.regression(0, 5, 1))
     compilations.clear()
+    methods = [name for name in ESTIMATORS if name not in ("mh", "peto")]  # these need counts
     for (k, p), method in zip(
-        [(3, 1), (13, 2), (40, 5), (64, 8), (9, 3)] * 2, ESTIMATORS, strict=True
+        [(3, 1), (13, 2), (40, 5), (64, 8), (9, 3)] * 2, methods, strict=True
     ):
         jm.fit(*oracle.regression(k, k, p), method).summary()
     fit = jm.fit(*oracle.regression(0, 13, 3))

@@ -140,8 +140,6 @@ class Counts:
 def counts_among(y: Any, v: Any, axes: int, *others: Any) -> Counts | None:
     """y, checked, if it is `Counts`. `others` are the arguments that do not go with that."""
     if not isinstance(y, Counts):
-        if v is None:
-            raise InputError("Give v, the sampling variances, unless y is Counts.")
         return None
     if v is not None:
         raise InputError("Counts take the place of both y and v. Give the moderators as X=.")

@@ -108,7 +108,7 @@ def graph(net: Network, sheet: Sheet) -> Axes:
     edges = LineCollection(list(at[pairs]), linewidths=widths, colors=GREY, alpha=0.7, gid="edges")
     ax.add_collection(edges)
     areas = np.maximum((400 if is_full else 200) * np.diag(counts) / counts.max(), 12)
-    ax.scatter(*at.T, s=areas, c=BLUE, edgecolors="white", zorder=3, gid="treatments")
+    ax.scatter(at[:, 0], at[:, 1], s=areas, c=BLUE, edgecolors="white", zorder=3, gid="treatments")
     text = {"fontsize": FONT_SIZE, "color": INK, "va": "center", **LITERAL}
     for name, angle, (x, y) in zip(names, np.degrees(angles), outward, strict=True):
         side = "center" if is_full and abs(x) < 0.01 else "left" if x > -0.01 else "right"

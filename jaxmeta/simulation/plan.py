@@ -15,8 +15,9 @@ from jaxmeta.simulation.measures import Scales
 from jaxmeta.simulation.own_method import STATISTICS, OwnMethod
 from jaxmeta.simulation.procedures import Procedure
 
-# Roughly how much longer a replicate takes with an interval, with shared draws and with its own.
-SLOWNESS = {"limits": 8, "shared": 32, "own": 128}
+# Roughly how much longer a replicate takes with over two components, with an interval, with shared
+# draws and with its own.
+SLOWNESS = {"components": 16, "limits": 8, "shared": 32, "own": 128}
 
 
 class Part(NamedTuple):
@@ -121,7 +122,9 @@ class Plan:
         for method in self.methods.values():
             kind = "shared" if STATISTICS[method.statistic].shares_draws else "own"
             slowness = (SLOWNESS[kind] if method.draws else 1) * SLOWNESS["limits"] ** self.limits
-            cost = method.estimator.cost(type(method.model_for(model)))
+            fitted = method.model_for(model)
+            slowness *= SLOWNESS["components"] if fitted.d > 2 else 1
+            cost = method.estimator.cost(type(fitted))
             sizes.append(
                 policy.chunk_replicates(len(model.y), self.p, cost, count, method.draws, slowness)
             )

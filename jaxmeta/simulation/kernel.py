@@ -16,7 +16,7 @@ from jax import lax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmeta.inference.estimators import Estimator, Likelihood
+from jaxmeta.inference.estimators import Likelihood
 from jaxmeta.inference.inversion import invert
 from jaxmeta.inference.question import Hypothesis, Question, Randomness, Test
 from jaxmeta.models.contrast import Contrast
@@ -94,15 +94,12 @@ def effects_of(chunk: Chunk) -> tuple[Float[Array, "n K"], Float[Array, "n K"]]:
     return jax.vmap(lambda row: model.with_columns(**row).effects())(chunk.drawn)
 
 
-def fit(chunk: Chunk, estimator: Estimator) -> Solution:
-    return chunk.each(estimator)
+def fit(chunk: Chunk, estimator: Any, *null: Null) -> Solution:
+    return chunk.each(lambda model: estimator(model, *null))
 
 
-def restrict(
-    chunk: Chunk, estimator: Likelihood, contrast: Contrast, null: Float[Array, " 1"]
-) -> Solution:
-    found = chunk.each(lambda model: estimator(model, Null(contrast, null)))
-    return found._replace(cov=None, peaks=None)  # no statistic reads them
+def restrict(chunk: Chunk, estimator: Likelihood, null: Null) -> Solution:
+    return fit(chunk, estimator, null)._replace(cov=None, peaks=None)  # no statistic reads them
 
 
 def examine(

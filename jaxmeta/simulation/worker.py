@@ -19,6 +19,7 @@ from jaxmeta.simulation.measures import measure
 from jaxmeta.simulation.own_method import STATISTICS
 from jaxmeta.simulation.plan import Part, Plan
 from jaxmeta.simulation.tally import Tally, add
+from jaxmeta.solvers.solution import Null, Solution
 
 
 class Result(NamedTuple):
@@ -94,20 +95,25 @@ class Worker:
                 y, v = self._launch(kernel.effects_of, Chunk(source.model, columns, None))
                 columns = dict(zip(empty.model.columns, (y, v, *drawn[2:]), strict=False))
             chunk = empty._replace(drawn=empty.drawn | columns)
-            fits, restricted = None, []
-            if estimator.has_likelihood:
-                fits = self._launch(kernel.fit, chunk, estimator)
-            if any(
-                _restricts(name)
-                for statistic_set in statistic_sets
-                for name in statistic_set.statistics
-            ):
-                restrict = partial(self._launch, kernel.restrict, chunk, estimator, target.contrast)
-                restricted = [restrict(null) for null in target.nulls[:, None]]
+            restricts = any(_restricts(name) for each in statistic_sets for name in each.statistics)
+            values = target.nulls[:, None] if restricts else []
+            nulls = [Null(target.contrast, value) for value in values]
+            fits, restricted = self._fits(chunk, estimator, nulls)
             for statistic_set, labels in statistic_sets.items():
                 known = chunk, estimator, fits, restricted, statistic_set, target, indices, origin
                 found |= zip(labels, self._launch(kernel.examine, *known), strict=True)
         return [found[label] for label in plan.methods]
+
+    def _fits(
+        self, chunk: Chunk, estimator: Any, nulls: list[Null]
+    ) -> tuple[Solution | None, list[Solution]]:
+        """The full fit, and one under each null. Where it can, one kernel makes them all."""
+        if not estimator.has_likelihood:
+            return None, []
+        fit = partial(self._launch, kernel.fit, chunk, estimator)
+        if estimator.solver_for(type(chunk.model)).takes_nan and nulls:
+            return fit(nulls[0]._replace(values=np.nan * nulls[0].values)), list(map(fit, nulls))
+        return fit(), [self._launch(kernel.restrict, chunk, estimator, null) for null in nulls]
 
 
 def _groups(plan: Plan, model: Model, k: int) -> list[_Group]:

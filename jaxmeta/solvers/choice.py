@@ -27,6 +27,7 @@ class Solver:
     has_shortcut: bool = False  # which it takes only in a batch
     takes_beta: bool = False  # a penalty that depends on the coefficients
     takes_starts: bool = False  # values of ψ to climb from, after the constraint
+    takes_nan: bool = False  # as a null value, which holds nothing
     cost: int = 64  # in memory for each data set, against that of the cheapest
 
     def __repr__(self) -> str:
@@ -45,7 +46,15 @@ SOLVERS = (
         has_shortcut=True,
         cost=1,
     ),
-    Solver("profile", components.maximise, Multilevel, components.probe, takes_starts=True, cost=1),
+    Solver(
+        "profile",
+        components.maximise,
+        Multilevel,
+        components.probe,
+        takes_starts=True,
+        takes_nan=True,
+        cost=1,
+    ),
     AUTODIFF,
     ALTERNATING,
 )

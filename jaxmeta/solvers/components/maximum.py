@@ -56,7 +56,8 @@ def maximise(
     covariance = model.covariance(peaks[0])
     fit = orthogonalise(covariance.decorrelate(design), covariance.w)
     gamma, _ = fit._replace(p=free).project(covariance.decorrelate(y))
-    return solution_at(model, penalty, basis @ (gamma + null), peaks, fit.covariance())
+    cov = basis @ fit.covariance() @ basis.T if isinstance(constraint, Null) else fit.covariance()
+    return solution_at(model, penalty, basis @ (gamma + null), peaks, cov)
 
 
 def _search(profile: Profile, near: Peaks | None, widely: bool) -> Peaks:

@@ -17,8 +17,8 @@ from jaxmeta.errors import InputError
 from jaxmeta.inference.distributions import FAR_TAIL, Tail, log_far_tail
 from jaxmeta.network.model import Layout
 from jaxmeta.network.pairs import pair_table
-from jaxmeta.network.progress import progress_over
 from jaxmeta.runtime.host import run_on_host
+from jaxmeta.runtime.waiting import progress
 
 SOURCES = ("direct", "indirect", "difference")
 FIGURES = ["estimate", "se", "lower", "upper", "pvalue"]
@@ -72,7 +72,7 @@ def _fall_in_q(fit: Analysis, X: Float[np.ndarray, "K n"], added: tuple[str, ...
 
 
 def direct_and_indirect(
-    fit: Analysis, layout: Layout, choices: Choices, progress: bool | None
+    fit: Analysis, layout: Layout, choices: Choices, shown: bool | None
 ) -> pd.DataFrame:
     """One fit for each comparison, in which its own studies differ from the rest by ω.
 
@@ -80,27 +80,23 @@ def direct_and_indirect(
     """
     names, p, tables = layout.treatments, len(fit.terms), {}
     compared = np.argwhere(np.tril(layout.counts(), -1))
-    with progress_over(len(compared), progress) as bar:
-        for a, b in compared:
-            bar.update()
-            is_direct = layout.has[:, a] & layout.has[:, b]
-            parts = layout.parts(~is_direct)
-            if parts[a] != parts[b]:
-                continue
-            omega = (
-                is_direct[fit.clusters.codes] * (layout.weights[:, a] - layout.weights[:, b]) / 2
-            )
-            indirect, difference = layout.differences(a, b, p + 1), np.eye(p + 1)[p]
-            rows = np.array([indirect + difference, indirect, difference])
-            try:
-                larger = redesigned(fit, np.column_stack([fit.studies.X, omega]), (*fit.terms, "ω"))
-                table = pair_table(larger, rows, choices)
-                note = np.where(table.gap, "The confidence set has a gap.", "")
-            except InputError as error:
-                table = pd.DataFrame(np.nan, range(len(rows)), FIGURES)
-                note = np.array(cause_alone(str(error)))
-            table = table[FIGURES].assign(k=is_direct.sum(), note=note)
-            tables[names[a], names[b]] = table.set_axis(SOURCES)
+    for a, b in progress(compared, "direct and indirect evidence", shown):
+        is_direct = layout.has[:, a] & layout.has[:, b]
+        parts = layout.parts(~is_direct)
+        if parts[a] != parts[b]:
+            continue
+        omega = is_direct[fit.clusters.codes] * (layout.weights[:, a] - layout.weights[:, b]) / 2
+        indirect, difference = layout.differences(a, b, p + 1), np.eye(p + 1)[p]
+        rows = np.array([indirect + difference, indirect, difference])
+        try:
+            larger = redesigned(fit, np.column_stack([fit.studies.X, omega]), (*fit.terms, "ω"))
+            table = pair_table(larger, rows, choices)
+            note = np.where(table.gap, "The confidence set has a gap.", "")
+        except InputError as error:
+            table = pd.DataFrame(np.nan, range(len(rows)), FIGURES)
+            note = np.array(cause_alone(str(error)))
+        table = table[FIGURES].assign(k=is_direct.sum(), note=note)
+        tables[names[a], names[b]] = table.set_axis(SOURCES)
     levels = ["treatment", "versus", "evidence"]
     if not tables:
         index = pd.MultiIndex.from_tuples([], names=levels)

@@ -18,9 +18,9 @@ from jaxmeta.analysis.inputs.options import Choices, alpha_for
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.inference.estimators import Likelihood
 from jaxmeta.models.normal import Normal
-from jaxmeta.network.progress import progress_over
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.backend import xp
+from jaxmeta.runtime.waiting import progress
 from jaxmeta.solvers.solution import Solution
 
 Curves = Float[np.ndarray, "points n"]
@@ -28,22 +28,20 @@ POINTS_PER_UNIT, SCAN, HALVINGS, CHUNK = 3, 512, 20, 2048
 
 
 def pair_table(
-    fit: Analysis, rows: Float[np.ndarray, "n p"], choices: Choices, progress: bool | None = False
+    fit: Analysis, rows: Float[np.ndarray, "n p"], choices: Choices, shown: bool | None = False
 ) -> pd.DataFrame:
     """What `contrast_table` gives, by the quicker way where that applies."""
     name = fit.statistic(choices.statistic)[0]
     basis = fit.basis_of(name)
     has_one_peak = (basis.solution.peaks == basis.solution.psi).all()  # or a set may have a gap
     is_shared = name in ("plr", "lr") and basis.estimator.name in ("mpl", "ml") and has_one_peak
-    size, parts = CHUNK if is_shared else 1, []
-    with progress_over(len(rows), progress) as bar:
-        for chunk in np.split(rows, range(size, len(rows), size)):
-            parts.append(
-                _from_one_profile(basis, chunk, alpha_for(choices.level))
-                if is_shared
-                else contrast_table(fit, pd.DataFrame(chunk), 0.0, choices)
-            )
-            bar.update(len(chunk))
+    size = CHUNK if is_shared else 1
+    parts = [
+        _from_one_profile(basis, chunk, alpha_for(choices.level))
+        if is_shared
+        else contrast_table(fit, pd.DataFrame(chunk), 0.0, choices)
+        for chunk in progress(np.split(rows, range(size, len(rows), size)), "comparisons", shown)
+    ]
     return fit.credited(pd.concat(parts, ignore_index=True), name)
 
 

@@ -35,14 +35,14 @@ def waiting(reason: str) -> Iterator[None]:
         finished.set()
 
 
-def progress(steps: Collection[Step], title: str) -> Iterator[Step]:
-    """The steps in turn, with a bar on standard error once they have been slow."""
-    if len(steps) < 2 or not is_interactive():
+def progress(steps: Collection[Step], title: str, shown: bool | None = None) -> Iterator[Step]:
+    """The steps in turn, with a bar on standard error: by default, once they have been slow."""
+    if not (len(steps) > 1 and is_interactive() if shown is None else shown):
         yield from steps
         return
     from tqdm import tqdm
 
-    yield from tqdm(steps, f"jaxmeta: {title}", leave=False, delay=PATIENCE_SECONDS)
+    yield from tqdm(steps, f"jaxmeta: {title}", leave=False, delay=0 if shown else PATIENCE_SECONDS)
 
 
 def _watch(finished: threading.Event) -> None:

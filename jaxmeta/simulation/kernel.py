@@ -99,7 +99,8 @@ def fit(chunk: Chunk, estimator: Any, *null: Null) -> Solution:
 
 
 def restrict(chunk: Chunk, estimator: Likelihood, null: Null) -> Solution:
-    return fit(chunk, estimator, null)._replace(cov=None, peaks=None)  # no statistic reads them
+    unread: Any = None  # by any statistic
+    return fit(chunk, estimator, null)._replace(cov=unread, peaks=unread)
 
 
 def examine(

@@ -17,35 +17,37 @@ NEARLY_LINEAR = 3.0
 _NEVER_ZERO = (np.exp, capped_exp, expit)
 
 
-class _Ladder(NamedTuple):
+class _RoundValues(NamedTuple):
     forward: Callable[[Any], Any]
-    rungs: Sequence[float]  # on the natural scale, the roundest first
+    values: Sequence[float]  # on the natural scale, the roundest first
 
 
 def _mirrored(values: Sequence[float], mirror: Callable[[float], float]) -> list[float]:
-    return [rung for value in values for rung in (value, mirror(value))]
+    return [each for value in values for each in (value, mirror(value))]
 
 
 def _decades(digits: Sequence[float], powers: range) -> list[float]:
     return [digit * 10.0**power for digit in digits for power in powers]
 
 
-_LADDERS: dict[Any, _Ladder] = {
-    np.exp: _Ladder(
+_ROUND_VALUES: dict[Any, _RoundValues] = {
+    np.exp: _RoundValues(
         np.log,
         _mirrored(_decades([1], range(300)), lambda ratio: 1 / ratio)
         + _decades([2, 5, 3, 1.5, 7], range(-12, 12)),
     ),
-    np.tanh: _Ladder(
+    np.tanh: _RoundValues(
         np.arctanh,
         _mirrored([0, 0.9, 0.5, 0.99, 0.999, 0.9999, 0.7, 0.8, 0.95, 0.98, 0.25], lambda r: -r),
     ),
-    expit: _Ladder(
+    expit: _RoundValues(
         lambda p: np.log(p) - np.log1p(-p),
         _mirrored([0.5, *_decades([1, 2, 5, 3], range(-1, -9, -1))], lambda p: 1 - p),
     ),
-    capped_exp: _Ladder(np.log, [1, *_decades([1, 5, 2, 3, 7, 8, 9], range(-1, -9, -1)), 0.95]),
-    squared_sine: _Ladder(
+    capped_exp: _RoundValues(
+        np.log, [1, *_decades([1, 5, 2, 3, 7, 8, 9], range(-1, -9, -1)), 0.95]
+    ),
+    squared_sine: _RoundValues(
         lambda p: np.arcsin(np.sqrt(p)),
         _mirrored([0, 0.5, 0.1, 0.01, 0.25, 0.05, 0.001, 0.02, 0.005, 1e-4], lambda p: 1 - p),
     ),
@@ -58,9 +60,9 @@ class _NaturalTicks(Locator):
     def __init__(self, scale: Scale) -> None:
         self.scale = scale
         if isinstance(scale.back, FromDoubleArcsine):
-            self.ladder = _LADDERS[squared_sine]._replace(forward=scale.back.forward)
+            self.round = _ROUND_VALUES[squared_sine]._replace(forward=scale.back.forward)
         else:
-            self.ladder = _LADDERS[scale.back]
+            self.round = _ROUND_VALUES[scale.back]
 
     def __call__(self) -> list[float]:
         assert isinstance(self.axis, Axis)
@@ -72,7 +74,7 @@ class _NaturalTicks(Locator):
             if steps.max() < NEARLY_LINEAR * steps.min():
                 return self._even(low, high, room)
         ticks: list[float] = []
-        for at in self.ladder.forward(np.array(self.ladder.rungs)):
+        for at in self.round.forward(np.array(self.round.values)):
             if low <= at <= high and all(
                 abs(at - tick) > (high - low) / room * self._length(at, tick) for tick in ticks
             ):
@@ -83,7 +85,7 @@ class _NaturalTicks(Locator):
         for bins in range(min(room, 8), 1, -1):
             locator = MaxNLocator(bins, steps=[1, 2, 5, 10])
             values = locator.tick_values(*natural(self.scale, [low, high]))
-            ticks = [at for at in self.ladder.forward(values) if low <= at <= high]
+            ticks = [at for at in self.round.forward(values) if low <= at <= high]
             if len(ticks) < 2 or min(np.diff(ticks)) > (high - low) / room * self._length(*ticks):
                 break
         return ticks

@@ -1,11 +1,14 @@
 """Run parts on a Dask cluster."""
 
+import ctypes
+import os
 import pickle
+import platform
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
 from contextlib import closing
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 from uuid import uuid4
 
@@ -23,6 +26,10 @@ CLOSED = (
     "The Dask cluster closed before the simulation had finished. With an output folder, the "
     "finished parts are saved, and the same call resumes on any cluster or on none."
 )
+
+# The options of glibc's `mallopt`, with the values up to which it would raise them by itself.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = (-1, 64 * 2**20), (-3, 32 * 2**20)
+DASKS_TRIM_THRESHOLD = "65536"
 
 _unpickling = threading.Lock()
 
@@ -80,10 +87,20 @@ class Cluster:
 
 
 def _on_a_worker(run: str, pickled: bytes, job: Any) -> tuple[Any, dict[str, str]]:
+    _reuse_freed_memory()
     with _unpickling:
         function = _function_of(run, pickled)
     with on_a_device(policy.devices()):
         return function(job), versions()
+
+
+@cache
+def _reuse_freed_memory() -> None:
+    """By Dask's default, glibc maps each chunk's buffers afresh, which doubles a part's time."""
+    is_default = os.environ.get("MALLOC_TRIM_THRESHOLD_") == DASKS_TRIM_THRESHOLD
+    if is_default and platform.libc_ver()[0] == "glibc":
+        for option in M_TRIM_THRESHOLD, M_MMAP_THRESHOLD:
+            ctypes.CDLL(None).mallopt(*option)
 
 
 @lru_cache(KEPT_RUNS)

@@ -18,14 +18,18 @@ from jaxmeta.analysis.spread import require_likelihood
 from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
+from jaxmeta.inference.following import ratios_outwards
 from jaxmeta.inference.statistics import STATISTICS
 from jaxmeta.models.random_effects import RandomEffects
+from jaxmeta.numerics.triangular import MAX_ELIMINATED
 from jaxmeta.runtime.host import run_on_host
+from jaxmeta.solvers.solution import Constraint, Held, Null
 
 POINTS = 128
 SPAN_LEVEL = 0.995
 # With very few studies the interval at that level is too wide to show the curve's shape.
 MAX_SPAN = 2.0
+MAX_SEARCHED_COMPONENTS = 3
 
 
 def is_component(fit: OneFit, term: str | int | None) -> bool:
@@ -74,6 +78,27 @@ def profile(
     testing.check_within_bounds(fit, positions, points[:, None])
     found = testing.outcomes(fit, fit.contrast(positions), points[:, None], choices)
     return pd.DataFrame({"value": points, "statistic": found.statistic, "pvalue": found.pvalue})
+
+
+def ratios_for_plot(
+    fit: OneFit, term: str, estimate: float, grid: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """At increasing values. Where a wide search is slow, it is made only at the two ends."""
+    if fit.model.d <= MAX_SEARCHED_COMPONENTS and fit.model.largest_block <= MAX_ELIMINATED:
+        return profile(fit, term, grid, Choices()).statistic.to_numpy()
+
+    def held_at(value: float) -> Constraint:
+        if is_component(fit, term):
+            places = np.arange(fit.model.d)
+            return Held(np.where(places == component_place(fit, term), value, np.nan))
+        return Null(fit.contrast(fit.positions(term)), np.array([value]))
+
+    is_below = grid < estimate
+    below, above = (
+        fit.runner.run(ratios_outwards, list(map(held_at, side)))
+        for side in (grid[is_below][::-1], grid[~is_below])
+    )
+    return np.append(below[::-1], above)
 
 
 def _component_profile(

@@ -65,7 +65,7 @@ def assemble(
             table.note(sentence.format(listed(compress(table.labels, concerned & kept))), topic)
     note_mixed_differences(table, effects, kept)
     note_repeated_studies(table, kept, has_unnamed="" in compress(names, kept))
-    grouping = {name: _group(table, table.find(name), kept) for name in groups}
+    grouping = {name: _group(table, table.find(name), kept) for name in dict.fromkeys(groups)}
     notes = tuple(dict.fromkeys(table.notes))  # those on columns that nothing uses come after
     summaries = None if effects.summaries is None else pd.DataFrame(effects.summaries)[kept]
     sizes = sample_sizes(table, effects.summaries)[kept]

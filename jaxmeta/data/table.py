@@ -94,7 +94,9 @@ class Table:
 
     def written(self, column: str) -> list[str]:
         """Each cell's tidy text, with the words for missing values as they are."""
-        return list(map(as_text, self.cells[column].tolist()))
+        cells = self.cells[column]
+        are_integers = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iu"
+        return list(map(str if are_integers else as_text, cells.tolist()))
 
     def keep(self, rows: Bool[np.ndarray, " rows"]) -> None:
         """Drop the other rows. The caller accounts for them in a note."""

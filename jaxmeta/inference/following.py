@@ -4,11 +4,12 @@ Such a climb may end below the highest maximum, which can only overstate the rat
 accepts is accepted, and one wide search at the limit confirms that it rightly rejects there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmeta.inference.estimators import Likelihood
 from jaxmeta.models.model import Model
@@ -53,3 +54,18 @@ def followed(
         if not is_refuted(limit := find(nearby), checked):
             return limit
     return find(widely)
+
+
+def ratios_outwards(
+    model: Model, estimator: Likelihood, fit: Solution, constraints: Sequence[Constraint]
+) -> Float[np.ndarray, " m"]:
+    """On the host, the likelihood ratios under constraints that lead away from the estimate."""
+    highest = np.full(len(constraints), np.nan)
+
+    def walk(refit: Refit) -> Float[np.ndarray, " m"]:
+        return np.fmax(highest, [refit(each).value for each in constraints], out=highest)
+
+    def is_refuted(values: Float[np.ndarray, " m"], refit: Refit) -> bool:
+        return bool(constraints and refit(constraints[-1]).value > values[-1] + HIGHER)
+
+    return np.maximum(2 * (fit.value - followed(model, estimator, fit, walk, is_refuted)), 0.0)

@@ -269,6 +269,14 @@ def test_profile_draws_both_curves_past_the_cut_off(pooled, ax, term):
         assert min(curve[0], curve[-1]) > cutoff
 
 
+@pytest.mark.parametrize("term", ["Intercept", "study"])
+def test_a_profile_that_is_followed_outwards_is_that_of_wide_searches(ax, term, monkeypatch):
+    monkeypatch.setattr("jaxmeta.analysis.curves.MAX_SEARCHED_COMPONENTS", 1)
+    fit = jm.fit_table(jm.example("recidivism"), cluster="study")
+    x, curve = drawn(jm.plots.profile(fit, term, ax), "penalized")[0].get_data()
+    assert_allclose(curve, fit.profile(term, x).statistic, atol=1e-6)
+
+
 def test_methods_cuts_wide_limits_off_with_arrows_and_prints_them(ax):
     names = ["plr", "lr", "wald", "dl", "median-plr", "exact"]
     comparison = pd.DataFrame(

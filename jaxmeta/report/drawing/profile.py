@@ -8,8 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxmeta.analysis.any_fit import SingleFit
-from jaxmeta.analysis.curves import component_place, component_range, is_component
-from jaxmeta.analysis.curves import profile as profile_curve
+from jaxmeta.analysis.curves import component_place, component_range, is_component, ratios_for_plot
 from jaxmeta.analysis.display import percent
 from jaxmeta.analysis.fit import record_of
 from jaxmeta.analysis.inputs.options import Choices
@@ -32,7 +31,7 @@ from jaxmeta.report.drawing.effect_axis import label_axis, number_format
 from jaxmeta.report.drawing.subject import normal_cutoff, one_term, term_suffix
 from jaxmeta.runtime.host import run_on_host
 
-POINTS, COSTLY_POINTS = 62, 24  # for each curve; with several components each is a long search
+POINTS, COSTLY_POINTS = 62, 16  # for each curve; with several components each takes longer
 # The curves go on past the outermost limit by this share of its distance from the estimate.
 OVERSHOOT = 0.4
 # With few studies the upper limit of τ² is so far out that an even axis would hide the minimum.
@@ -90,7 +89,7 @@ def profile(
             fits.append(fit.by(ML))
     curves = [_curve(each, name, is_tau2, level) for each in fits]
     grid = np.unique(np.concatenate([_grid(curve, name, is_tau2) for curve in curves]))
-    heights = [profile_curve(curve.fit, name, grid, Choices()).statistic for curve in curves]
+    heights = [ratios_for_plot(curve.fit, name, curve.estimate, grid) for curve in curves]
 
     ax = prepared(ax)
     printed = number_format(scale, [c.lower for c in curves], [c.upper for c in curves])

@@ -125,6 +125,18 @@ def test_nielweise2008_as_rma_glmm_fits_it(measure, columns, expected):
     assert_allclose([fit.beta.iloc[0], fit.se.iloc[0], fit.tau2], expected, atol=1e-4)
 
 
+def test_a_null_value_so_far_away_that_tau2_must_pass_30():
+    def loglik(mean, tau2):
+        masses = stats.poisson.pmf(events[:, None], time[:, None] * np.exp(GRID))
+        return np.log(masses @ stats.norm.pdf(GRID, mean, tau2**0.5)).sum()
+
+    events, time = CATHETERS.x2i.to_numpy(), CATHETERS.t2i.to_numpy()
+    fit = of_counts(CATHETERS, "IRLN", columns=["x2i", "t2i"], method="ml")
+    null = Brute.best(lambda tau2: loglik(0, tau2), 1, 90)
+    assert null.x > 30
+    assert fit.test(0).statistic == pytest.approx(2 * (loglik(*fit.beta, fit.tau2) + null.fun))
+
+
 def test_odds_ratios_with_empty_arms(trials):
     Brute.of_tables(TRIALS).check(trials)
 

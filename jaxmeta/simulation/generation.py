@@ -45,7 +45,10 @@ def key_for(origin: Origin, stream: int, index: UInt32[Array, ""]) -> PRNGKeyArr
 def generate(
     indices: UInt32[Array, " n"], draw: Frozen, origin: Origin, values: Float[Array, " m"]
 ) -> Drawn:
-    return jax.vmap(lambda index: draw(key_for(origin, DATA, index), values))(indices)
+    drawn = jax.vmap(lambda index: draw(key_for(origin, DATA, index), values))(indices)
+    # XLA vectorises along the last axis, so the arrays are made with the replicates there.
+    transposed = jax.lax.optimization_barrier([array.T for array in drawn])
+    return tuple(array.T for array in transposed)
 
 
 class Source:

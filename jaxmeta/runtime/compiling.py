@@ -5,7 +5,9 @@ import os
 import re
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from jaxmeta.inference.resampling import holding
 from jaxmeta.runtime import policy
 from jaxmeta.runtime.cache import recalled
 from jaxmeta.runtime.rows import in_pieces
+from jaxmeta.runtime.threads import cores
 from jaxmeta.runtime.waiting import waiting
 from jaxmeta.tracing.callbacks import CALLS_BACK, explaining_callbacks
 
@@ -34,6 +37,7 @@ LIGHT_OPTIONS = {"xla_backend_optimization_level": 0}
 MAX_KERNELS = 256
 
 _looking_up = threading.Lock()
+_compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
 @cache
@@ -98,7 +102,20 @@ def launch(
         )
         with _looking_up:
             specialised = _specialised(kernel, structure, shapes, mode)
+        if compilers := _compilers.get():
+            return specialised.result_shapes(compilers)
         return specialised.executable()(*leaves)
+
+
+@contextmanager
+def only_compiling() -> Iterator[None]:
+    """Here `launch` gives only the results' shapes, so a chain of kernels compiles side by side."""
+    with ThreadPoolExecutor(cores() + 1, "jaxmeta-compiler") as compilers:
+        token = _compilers.set(compilers)
+        try:
+            yield
+        finally:
+            _compilers.reset(token)
 
 
 class _Mode(NamedTuple):
@@ -121,6 +138,23 @@ class _Specialised:
     ) -> None:
         self._kernel, self._structure, self._shapes = kernel, structure, shapes
         self._mode, self._lock, self._executable = mode, threading.Lock(), None
+        self._results, self._is_traced = None, threading.Event()
+
+    def result_shapes(self, compilers: ThreadPoolExecutor) -> Any:
+        """As soon as tracing has shown them. The compiling goes on."""
+
+        def finished() -> Any:
+            try:
+                with settings(self._mode.x64), jax.default_device(self._mode.device):
+                    return self.executable().out_info
+            finally:
+                self._is_traced.set()
+
+        if self._executable is not None:
+            return self._executable.out_info
+        compiling = compilers.submit(finished)
+        self._is_traced.wait()
+        return self._results or compiling.result()
 
     def executable(self) -> Any:
         with self._lock:
@@ -160,6 +194,8 @@ class _Specialised:
             options = options | {EMITTERS: True}
         with explaining_callbacks():
             lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in self._shapes))
+        self._results = lowered.out_info
+        self._is_traced.set()
         return lowered.compile(options)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmeta.inference.estimators import MPL, Likelihood
 from jaxmeta.models.model import Model
-from jaxmeta.runtime.compiling import launch
+from jaxmeta.runtime.compiling import launch, only_compiling
 from jaxmeta.simulation import kernel
 from jaxmeta.simulation.generation import Source, origin_of
 from jaxmeta.simulation.kernel import Chunk, Findings, StatisticSet, Target
@@ -58,14 +58,21 @@ class Worker:
             plan.scales(cell),
             _prediction_quantiles(plan, cell.k) if plan.prediction else None,
         )
+
+        def chunk_from(start: int) -> tuple[list[Findings], Tally]:
+            indices = np.arange(start, start + size, dtype=np.uint32)
+            findings = self._find(part, indices, target)
+            measured = findings, indices < part.stop, target, scales, quantiles
+            return findings, self._launch(measure, *measured, tiled=False)
+
+        if cell.k not in self._traced:
+            with only_compiling():
+                chunk_from(0)
         total, kept = None, []
         for start in range(part.start, part.stop, size):
             if self.cancelled:
                 raise CancelledError
-            indices = np.arange(start, start + size, dtype=np.uint32)
-            findings = self._find(part, indices, target)
-            wanted = indices < part.stop
-            tally = self._launch(measure, findings, wanted, target, scales, quantiles, tiled=False)
+            findings, tally = chunk_from(start)
             total = add(total, {name: _widened(array) for name, array in tally.items()})
             kept += [jax.tree.map(np.asarray, findings)] if self.keeps else []
         assert total is not None

@@ -38,7 +38,8 @@ def tiled(function: Callable[..., Any], shortcut: Callable[..., Any] | None = No
         leaves, structure = jax.tree.flatten(args)
 
         def flat(target: Flat) -> Flat:
-            return lambda *arrays: target(*jax.tree.unflatten(structure, arrays))
+            # `jit` remembers its trace, which the rule for a batch would otherwise make again.
+            return jax.jit(lambda *arrays: target(*jax.tree.unflatten(structure, arrays)))
 
         passes = flat(function), shortcut and flat(shortcut)
         single = custom_vmap(passes[0])

@@ -49,3 +49,16 @@ def test_the_plots_show_the_results():
     assert cells[0, 1] == "2.38\n[1.14, 5.26]"  # group counselling's row, the reference's column
     with pytest.raises(jm.InputError, match="result of fit_network"):
         jm.plots.league(net.fit)
+
+
+@pytest.mark.parametrize("plot", ["network", "treatments", "league"])
+def test_long_names_that_differ_only_in_the_middle_stay_apart(plot):
+    names = {
+        name: f"Cognitive behavioural therapy with {j}0 booster sessions and a printed workbook"
+        for j, name in enumerate(SMOKING.treatment.unique())
+    }
+    ax = getattr(jm.plots, plot)(jm.fit_network(SMOKING.replace(names), "OR"), Figure().subplots())
+    labels = ax.texts[:4] if plot == "network" else ax.get_yticklabels()
+    shown = [label.get_text() for label in labels]
+    assert len(set(shown)) == len(shown) >= 3
+    assert all(re.fullmatch(r"Cognitive.{,20} \d0…", name) for name in shown)

@@ -1,7 +1,9 @@
 """Axes, colours and text, as every plot uses them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -60,6 +62,29 @@ def shortened(text: object, most: int = 44) -> str:
     line = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
     tail = most // 3
     return line if len(line) <= most else f"{line[: most - tail - 1]}…{line[-tail:]}"
+
+
+def shortened_apart(texts: Sequence[object], most: int = 44) -> list[str]:
+    """Names that would be cut to the same text keep the words in which they differ."""
+    lines, alike, kept = [shortened(text, len(str(text))) for text in texts], defaultdict(set), {}
+    for line in lines:
+        alike[shortened(line, most)].add(line)
+    for short, group in alike.items():
+        if len(group) == 1:
+            kept[group.pop()] = short
+            continue
+        start = _words_in_common([line.split() for line in group])
+        ending = _words_in_common([line.split()[start:][::-1] for line in group])
+        for line in group:
+            words = line.split()
+            own = shortened(" ".join(words[:start]), most // 2), *words[start : len(words) - ending]
+            kept[line] = " ".join(own).strip() + "…" * bool(ending)
+    return [kept[line] for line in lines]
+
+
+def _words_in_common(lines: list[list[str]]) -> int:
+    """At their start."""
+    return len(list(takewhile(lambda words: len(set(words)) == 1, zip(*lines, strict=False))))
 
 
 def capitalised(text: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -24,7 +25,7 @@ from jaxmeta.report.drawing.canvas import (
     POINTS_PER_INCH,
     add_remarks,
     prepared,
-    shortened,
+    shortened_apart,
     text_width,
 )
 from jaxmeta.report.drawing.effect_axis import label_axis, number_format
@@ -59,6 +60,10 @@ class IntervalRows:
     def of(cls, rows: pd.DataFrame, labels: Sequence[str], scale: Scale) -> "IntervalRows":
         estimate, lower, upper = rows[["estimate", "lower", "upper"]].to_numpy(float).T
         return cls(labels, estimate, lower, upper, scale, len(rows) <= MOST_NAMED_ROWS)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return shortened_apart(self.labels)
 
     @property
     def shown(self) -> range:
@@ -123,7 +128,7 @@ class IntervalRows:
 
     def name_rows(self, ax: Axes, numbers: Mapping[int, str]) -> None:
         """Names for a few rows where there are too many to name, each with its numbers."""
-        names = [f"{shortened(self.labels[y])}  {text}".strip() for y, text in numbers.items()]
+        names = [f"{self.names[y]}  {text}".strip() for y, text in numbers.items()]
         ax.set_yticks(list(numbers), names, **LITERAL)
         ax.tick_params(axis="y", length=0)
 
@@ -161,8 +166,8 @@ class IntervalRows:
         """Of the names and the columns beside them. A name with no cells may run across those."""
         cells = [any(row) for row in zip(*self.leading.values(), strict=True)]
         beside, widths = sum(_widths(self.leading, size)), []
-        for y, label in enumerate(self.labels):
-            width = text_width([shortened(label)], size) * (BOLDER if y in self.bold else 1)
+        for y, name in enumerate(self.names):
+            width = text_width([name], size) * (BOLDER if y in self.bold else 1)
             widths.append(width + self._indent(y, size) + (beside if cells and cells[y] else 0))
         return max(widths) + size
 
@@ -170,7 +175,7 @@ class IntervalRows:
         return INDENT * size * self.indents[y] if self.indents else 0.0
 
     def _print_names(self, ax: Axes, size: float) -> None:
-        names = [shortened(self.labels[y]) for y in self.shown]
+        names = [self.names[y] for y in self.shown]
         ax.set_yticks(self.shown, names, ha="left", **LITERAL)
         ax.tick_params(axis="y", length=0, pad=self._left_width(size), labelsize=size)
         for y, text in zip(self.shown, ax.get_yticklabels(), strict=True):

@@ -24,6 +24,7 @@ from jaxmeta.report.drawing.canvas import (
     capitalised,
     prepared,
     shortened,
+    shortened_apart,
     text_width,
 )
 from jaxmeta.report.drawing.effect_axis import number_format
@@ -92,7 +93,7 @@ def league(
 
 
 def graph(net: Network, sheet: Sheet) -> Axes:
-    counts, names = net.counts.to_numpy(), _names(net)
+    counts, names = net.counts.to_numpy(), shortened_apart(net.treatments, NAME_LENGTH)
     n, reach = len(names), text_width(names, FONT_SIZE) / POINTS_PER_INCH + 0.3
     is_full = n <= MOST_IN_FULL
     radius = max(1.5, n / 14)
@@ -145,7 +146,7 @@ def forest(net: Network, sheet: Sheet, level: float, statistic: str | None) -> A
 
 
 def grid(net: Network, sheet: Sheet, level: float, statistic: str | None) -> Axes:
-    table, names = net.league(level, statistic), _names(net)
+    table, names = net.league(level, statistic), shortened_apart(net.treatments, NAME_LENGTH)
     n, scale = len(names), net._record.studies.scale
     printed = number_format(scale, table.lower, table.upper)
     cells = [
@@ -172,12 +173,3 @@ def grid(net: Network, sheet: Sheet, level: float, statistic: str | None) -> Axe
     limits = f" [{percent(level)} CI]" * (n <= MOST_IN_FULL)
     add_remarks(ax, [f"{capitalised(scale.natural_name)}{limits}, row against column"])
     return ax
-
-
-def _names(net: Network) -> list[str]:
-    """Shortened no further than keeps them apart."""
-    for most in (NAME_LENGTH, 2 * NAME_LENGTH):
-        names = [shortened(name, most) for name in net.treatments]
-        if len(set(names)) == len(names):
-            break
-    return names

@@ -148,7 +148,7 @@ def _grid(curve: _Curve, term: str, is_tau2: bool) -> np.ndarray:
     fit = curve.fit
     points = COSTLY_POINTS if fit.model.d > 1 else POINTS
     if is_tau2 and (bounds := component_range(fit, term))[1] < np.inf:  # a correlation
-        return np.append(np.linspace(*bounds, points), np.nan_to_num(curve.estimate))
+        return np.append(np.linspace(*bounds, POINTS), np.nan_to_num(curve.estimate))
     if is_tau2:
         unit, lower, upper = curve.estimate + run_on_host(fit.model.effects)[1].min(), 0.0, np.inf
     else:

@@ -52,6 +52,18 @@ def between_designs(fit: Analysis, layout: Layout, choices: Choices) -> TestResu
     return replace(testing.test(larger, range(p, p + df), 0.0, choices), terms=added)
 
 
+def cautions(fit: Analysis, test: TestResult) -> list[str]:
+    """With equal variances the ratio is r·log(1 + qF/r), which for q > r is far below χ² on q."""
+    left = fit.study_df - test.df
+    if test.name != "plr" or not fit.estimator.penalized or test.df <= left:
+        return []
+    return [
+        f"This test of inconsistency has {test.df} degrees of freedom and leaves {left} for τ², so "
+        "the penalized ratio seldom rejects, even if the network is inconsistent. The statistic "
+        "'knapp-hartung' refers it to F."
+    ]
+
+
 def _design_columns(fit: Analysis, layout: Layout) -> Float[np.ndarray, "K n"]:
     designs, of_study = np.unique(layout.has, axis=0, return_inverse=True)
     design, treatment = np.nonzero(designs & (designs.cumsum(axis=1) > 1))

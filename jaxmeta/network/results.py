@@ -10,6 +10,7 @@ from jaxmeta.analysis import display
 from jaxmeta.analysis.display import Block, Shown
 from jaxmeta.analysis.fit import Fit, analysis_of
 from jaxmeta.analysis.inputs.options import Choices, alpha_for, choice
+from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.results import Heterogeneity, TestResult
 from jaxmeta.analysis.spread import heterogeneity
 from jaxmeta.analysis.summary import FEW_DF, records, robust_notes, spread_blocks, strict
@@ -124,7 +125,10 @@ class Network:
             >>> round(found.statistic, 2), found.df
             (15.22, 7)
         """
-        return consistency.between_designs(self._record, self._layout, Choices(statistic=statistic))
+        test = consistency.between_designs(self._record, self._layout, Choices(statistic=statistic))
+        for caution in consistency.cautions(self._record, test):
+            warn(caution)
+        return test
 
     def direct_and_indirect(
         self, level: float = 0.95, statistic: str | None = None, *, progress: bool | None = None

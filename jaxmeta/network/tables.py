@@ -4,8 +4,10 @@ import pandas as pd
 
 from jaxmeta.analysis import display
 from jaxmeta.analysis.display import Block, Table
+from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.results import TestResult
 from jaxmeta.errors import InputError
+from jaxmeta.network.consistency import between_designs, cautions
 from jaxmeta.network.results import Network, effect_table
 
 
@@ -29,25 +31,26 @@ def ranking_blocks(ranking: pd.DataFrame, better: str) -> list[Block]:
 
 
 def inconsistency_tests(net: Network, statistic: str | None) -> tuple[list[TestResult], list[str]]:
-    """By the chosen statistic and by Q, and the reason for any that cannot be made."""
+    """By the chosen statistic and by Q, with cautions, and why any cannot be made."""
     tests, reasons = [], []
     for name in (statistic if net._record.statistic(statistic)[1].joint else None, "q"):
         try:
-            tests.append(net.inconsistency(name))
+            tests.append(between_designs(net._record, net._layout, Choices(statistic=name)))
+            reasons += cautions(net._record, tests[-1])
         except InputError as error:
             reasons.append(str(error).partition(" Use statistic")[0])
     return tests, list(dict.fromkeys(reasons))
 
 
 def inconsistency_blocks(net: Network, tests: list[TestResult], reasons: list[str]) -> list[Block]:
-    blocks: list[Block] = [*reasons]
-    return blocks + [
+    results = [
         f"Q between designs, which takes τ² as 0: {test.statistic:.2f} on {test.df} df, "
         f"{display.p_clause(test.pvalue)}."
         if test.name == "q"
         else f"Inconsistency between designs {display.test_clause(test, net._record.estimator)}."
         for test in tests
     ]
+    return [*results, *reasons]
 
 
 def evidence_blocks(net: Network, table: pd.DataFrame, level: float) -> list[Block]:

@@ -127,7 +127,8 @@ def test_inconsistency_and_the_split_of_evidence():
     net, dense = jm.fit_network(made_up(), "OR", "A"), Dense(made_up(), "OR")
     designs = np.array(["".join(own.treatment) for own in dense.studies])
     by_design = linalg.orth(np.hstack([dense.arms * (designs == d)[:, None] for d in set(designs)]))
-    test = net.inconsistency()
+    with pytest.warns(jm.AnalysisWarning, match="10 degrees of freedom and leaves 1 for τ²"):
+        test = net.inconsistency()
     assert test.df == by_design.shape[1] - 3
     assert test.statistic == pytest.approx(dense.ratio(by_design, dense.X), abs=1e-6)
 
@@ -177,6 +178,7 @@ def test_no_result_changes_with_the_reference_the_order_or_the_shape(measure):
         assert other.inconsistency("q").statistic == pytest.approx(net.inconsistency("q").statistic)
 
 
+@pytest.mark.filterwarnings("ignore:This test of inconsistency")
 def test_contrasts_and_given_effects_agree_with_arms():
     arms = made_up()
     net, contrasts = jm.fit_network(arms, "MD"), pairwise(arms.sample(frac=1, random_state=2))

@@ -156,7 +156,8 @@ def degrees(test: TestResult) -> str:
 
 def test_clause(test: TestResult, estimator: Estimator) -> str:
     """The statistic's name and the fit that it rests on, in brackets, and its result."""
-    title, basis = STATISTICS[test.name].title_after(estimator), basis_of(test.name, estimator)
+    title = STATISTICS[test.name].title_after(estimator, test.df)
+    basis = basis_of(test.name, estimator)
     sided = "" if test.alternative == "two-sided" else f", {test.alternative}"
     return (
         f"({title}{sided}, from the {fit_name(basis)}): statistic {number(test.statistic)} on "

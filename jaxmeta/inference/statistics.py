@@ -61,8 +61,9 @@ class Statistic(NamedTuple):
         """The estimator that it rests on, after a fit by this one."""
         return self.rests_on or estimator
 
-    def title_after(self, estimator: Estimator) -> str:
-        return self.title if estimator.penalized else self.title.replace("penalized ", "")
+    def title_after(self, estimator: Estimator, tested: int = 1) -> str:
+        title = self.title if tested == 1 else self.title.replace("Student's t", "F")
+        return title if estimator.penalized else title.replace("penalized ", "")
 
 
 _recalibration = partial(

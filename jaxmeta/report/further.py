@@ -93,7 +93,7 @@ def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def by_test(test: TestResult, fit: Analysis) -> str:
     """What follows "by"."""
-    title = STATISTICS[test.name].title_after(fit.estimator)
+    title = STATISTICS[test.name].title_after(fit.estimator, test.df)
     other = other_fit(fit, test.name)
     return f"the {title} test" + (f" on the {other}" if other else "")
 

@@ -16,6 +16,7 @@ def test_independent_effects_have_k_less_p_degrees_of_freedom():
     assert_allclose(table.pvalue, [0.4874887456, 0.4648068083, 0.8809740492, 0.0158310696], 1e-6)
     assert_allclose(table.lower, [-0.6229671716, -1.0602155709, -0.8000513406, -0.04808606], 1e-6)
     assert_allclose([joint.statistic, joint.pvalue], [3.6868708185, 0.0557706116], 1e-6)
+    assert "Test of all moderators (F, " in repr(summary)
     assert fit.test(1, statistic="t-contain").pvalue == table.pvalue.iloc[1]
 
 

@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from bench import accuracy, batches, peers, processes
+from bench import accuracy, batches, counts, dependent, files, network, peers, processes
 from bench.common import Row
 from jaxmeta.runtime.threads import cores
 
@@ -27,20 +27,33 @@ SECTIONS = {
     "memory": processes.memory,
     "global": accuracy.global_maximum,
     "float32": accuracy.single_precision,
+    "three-level": dependent.speed,
+    "reviews": dependent.reviews,
+    "counts": counts.speed,
+    "network": network.speed,
+    "files": files.memory,
+}
+# These count and do not time. They take long, and run only if they are named.
+STUDIES = {
+    "three-level-search": dependent.search,
+    "three-level-coverage": dependent.coverage,
+    "counts-coverage": counts.coverage,
+    "network-coverage": network.coverage,
 }
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    known = SECTIONS | STUDIES
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(known))
     names = parser.parse_args().sections or list(SECTIONS)
-    if unknown := set(names) - set(SECTIONS):
+    if unknown := set(names) - set(known):
         parser.error(f"unknown section {unknown.pop()!r}")
     print(f"Python {platform.python_version()}, jax {jax.__version__}, {cores()} cores\n")
     missed: list[Row] = []
     for name in names:
         print(f"## {name}")
-        for row in SECTIONS[name]():
+        for row in known[name]():
             print(row, flush=True)
             missed += [row] if row.met is False else []
         print()

@@ -1,8 +1,7 @@
-"""The targets for counts: `python -m bench.counts`. With `coverage`, the simulations."""
+"""Counts: speed beside metafor, and coverage."""
 
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -88,7 +87,12 @@ def scaling() -> Iterator[Row]:
     yield Row("one fit, OR, K = 256 and 4,096", result, "≤ 24×", large <= 24 * small)
 
 
-def coverage() -> Iterator[pd.DataFrame]:
+def speed() -> Iterator[Row]:
+    for section in first_summary, against_rma_glmm, scaling:
+        yield from section()
+
+
+def _tables() -> Iterator[pd.DataFrame]:
     run = partial(jm.simulate, k=[5, 20], heterogeneity=[0.1, 1], methods=METHODS)
     yield run("rare-proportions", factors={"effect": [-4, -2]}, replicates=1024)
     yield run("rare-events", factors={"baseline": [-4.5, -3]}, replicates=512)
@@ -97,12 +101,7 @@ def coverage() -> Iterator[pd.DataFrame]:
     yield jm.simulate("log-odds-large-counts", 200, 2.5, ["plr", "normal plr"], 128, chunk_size=64)
 
 
-if __name__ == "__main__":
-    if sys.argv[1:] == ["coverage"]:
-        for table in coverage():
-            shown = "^(design|k|heterogeneity|effect|baseline|method|failures)$|cover|^bias|2_bias$"
-            print(table.filter(regex=shown).round(4).to_csv(index=False), flush=True)
-    else:
-        for section in first_summary, against_rma_glmm, scaling:
-            for row in section():
-                print(row, flush=True)
+def coverage() -> Iterator[Row]:
+    shown = "^(k|heterogeneity|effect|baseline|method|failures)$|cover|^bias|2_bias$"
+    for table in _tables():
+        yield Row(table.design[0], "\n" + table.filter(regex=shown).round(4).to_csv(index=False))

@@ -1,7 +1,4 @@
-"""Dependent effects: `python -m bench.dependent [SECTION ...]`.
-
-`speed`, `first` and `reviews` measure time, so nothing else should be running. The others count.
-"""
+"""Dependent effects: speed beside metafor, the search against a dense one, and coverage."""
 
 import os
 import shutil
@@ -113,11 +110,6 @@ def _against_imports(case: str, code: str, target: float, rounds: int = 3) -> Ro
     return Row(case, result, f"{target}×", ratio.median <= target)
 
 
-def first() -> Iterator[Row]:
-    code = "import jaxmeta as jm; jm.fit_table(jm.example('recidivism'), cluster='study').summary()"
-    yield _against_imports("a first three-level summary, with an empty cache", code, 6)
-
-
 def _analysis(review: str, result: str = "summary") -> str:
     return f"from bench.slow_models import *; {review}.fit().{result}()"
 
@@ -147,6 +139,8 @@ def _warm(name: str, review: Review) -> Row:
 
 
 def reviews() -> Iterator[Row]:
+    code = "import jaxmeta as jm; jm.fit_table(jm.example('recidivism'), cluster='study').summary()"
+    yield _against_imports("a first three-level summary", code, 6)
     yield _against_imports("a first summary of six outcomes", _analysis("outcomes()"), 8)
     yield _against_imports("a first summary of 100 species", _analysis("species()"), 4)
     with _busy_processes(4):
@@ -204,20 +198,3 @@ def _bootstrapped(
         )
         ratios.append((limits.upper - limits.lower).iloc[0] / widths[row])
     return gained / BOOTSTRAPPED, float(np.median(ratios))
-
-
-SECTIONS = {
-    "speed": speed,
-    "first": first,
-    "reviews": reviews,
-    "search": search,
-    "coverage": coverage,
-}
-
-if __name__ == "__main__":
-    missed = False
-    for section in sys.argv[1:] or SECTIONS:
-        for result in SECTIONS[section]():
-            print(result, flush=True)
-            missed |= result.met is not None and not result.met
-    sys.exit(missed)

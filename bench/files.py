@@ -1,4 +1,4 @@
-"""Peak memory for files that are small on disk and large unpacked: `python -m bench.files`."""
+"""Peak memory for files that are small on disk and large unpacked."""
 
 import gzip
 import subprocess
@@ -39,17 +39,10 @@ def files(folder: Path) -> Iterator[tuple[str, Path]]:
         yield f"Gzipped CSV of {rows // 100:,} MB", path
 
 
-def main() -> int:
-    missed = False
+def memory() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         for case, path in files(Path(folder)):
             printed = subprocess.check_output([sys.executable, "-c", SCRIPT, path], text=True)
             peak, outcome = printed.strip().split(" ", 1)
             mib = int(peak) / 1024
-            print(Row(case, f"{mib:.0f} MiB. {outcome}", "at most 1.2 GiB", mib <= MOST_MIB))
-            missed |= mib > MOST_MIB
-    return missed
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+            yield Row(case, f"{mib:.0f} MiB. {outcome}", "at most 1.2 GiB", mib <= MOST_MIB)

@@ -1,4 +1,4 @@
-"""Networks: `python -m bench.network` for speed, and with `coverage` for the simulation."""
+"""Networks: speed, and coverage."""
 
 import os
 import resource
@@ -68,15 +68,3 @@ def coverage() -> Iterator[Row]:
             error = np.sqrt(row.coverage * (1 - row.coverage) / REPLICATES)
             name = f"{case}, {studies} studies, τ² = {row.heterogeneity:g}, {row.method}"
             yield Row(name, f"{row.coverage:.1%} ± {error:.1%}")
-
-
-def main() -> int:
-    missed = False
-    for row in coverage() if sys.argv[1:] == ["coverage"] else speed():
-        print(row, flush=True)
-        missed |= row.met is False
-    return missed
-
-
-if __name__ == "__main__":
-    sys.exit(main())

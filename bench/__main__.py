@@ -38,6 +38,7 @@ STUDIES = {
     "three-level-search": dependent.search,
     "three-level-coverage": dependent.coverage,
     "counts-coverage": counts.coverage,
+    "counts-widths": counts.widths,
     "network-coverage": network.coverage,
 }
 

@@ -101,6 +101,15 @@ def _tables() -> Iterator[pd.DataFrame]:
     yield jm.simulate("log-odds-large-counts", 200, 2.5, ["plr", "normal plr"], 128, chunk_size=64)
 
 
+def widths() -> Iterator[Row]:
+    """An interval costs ten tests, so these have few replicates."""
+    for design, tau2 in ("rare-proportions", 1), ("rare-events", 1), ("log-odds-large-counts", 2.5):
+        table = jm.simulate(design, [5, 20], tau2, ["plr", "normal plr"], 64, width=True)
+        for row in table.itertuples():
+            result = f"{row.width_median:.2f} ± {row.width_median_error:.2f}"
+            yield Row(f"{design}, K = {row.k}, {row.method}", result)
+
+
 def coverage() -> Iterator[Row]:
     shown = "^(k|heterogeneity|effect|baseline|method|failures)$|cover|^bias|2_bias$"
     for table in _tables():

@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from bench import accuracy, batches, counts, dependent, files, network, peers, processes
+from bench import accuracy, batches, counts, dependent, files, network, peers, processes, selection
 from bench.common import Row
 from jaxmeta.runtime.threads import cores
 
@@ -40,6 +40,7 @@ STUDIES = {
     "counts-coverage": counts.coverage,
     "counts-widths": counts.widths,
     "network-coverage": network.coverage,
+    "selection-coverage": selection.coverage,
 }
 
 

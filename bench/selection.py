@@ -19,8 +19,8 @@ KS = [10, 20, 40, 80]
 TAU2, EFFECT = 0.05, 0.3
 MODELS = {
     "no adjustment": "normal plr",
-    "ML, Wald": "wald",
     "ML, likelihood ratio": "lr",
+    "penalized, Wald": "wald",
     "penalized, PLR": "plr",
 }
 REPLICATES = 2_000

@@ -146,6 +146,10 @@ class Model(ABC):
         hessian = jax.jacfwd(jax.jacfwd(lambda at: self.objective(penalty, *self.split(at))))(theta)
         return inverse_within(-hessian, inside)
 
+    def seems_infinite(self, penalty: Penalty, beta: Beta, psi: Psi) -> Bool[Array, " p"]:
+        """The coefficients of a maximum that only rounding error kept from going on for ever."""
+        return xp.zeros(self.p, bool)
+
     def heterogeneity(self, psi: Psi) -> Scalar | None:
         """The variance of a true effect, on average over the studies. None if that is ψ itself."""
         return None

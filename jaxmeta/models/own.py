@@ -20,6 +20,9 @@ from jaxmeta.numerics.segments import by_row
 START_MULTIPLES = (1.0, 1e-2, 1e2)
 # A step may move a parameter this many times its size. Nothing else is known of its scale.
 GROWTH = 10.0
+# An estimate this many times its starting size may be on its way to infinity. It is, if the
+# objective is within LEVEL of its maximum at a hundredth of the estimate, and falls below that.
+FAR, LEVEL = 1e3, 1e-2
 
 
 @register_dataclass
@@ -79,6 +82,14 @@ class OwnModel(Model):
         lower = xp.where((self.lower == 0) & (beta == 0), negligible, self.lower)
         moved = replace(self, lower=lower)
         return Model.inverse_curvature(moved, penalty, xp.maximum(beta, lower), psi)
+
+    def seems_infinite(self, penalty: Penalty, beta: Beta, psi: Psi) -> Bool[Array, " p"]:
+        """Judged below the estimate, since a formula such as a beta function cancels beyond it."""
+        shares = jnp.array([1, 1e-2, 1e-3], beta.dtype)[:, None, None]
+        points = jnp.where(jnp.eye(self.p, dtype=bool), shares, 1) * beta
+        top, near, below = jax.vmap(jax.vmap(lambda at: self.objective(penalty, at, psi)))(points)
+        is_far = (jnp.abs(beta) > FAR * self.sizes) & (beta > self.lower) & (beta < self.upper)
+        return is_far & (top - near < LEVEL) & (top - below > 3 * jnp.abs(top - near))
 
     @property
     def p(self) -> int:

@@ -152,4 +152,5 @@ def _maximise(
     maxima = search(model, penalty, restriction)
     beta, psi = jax.vmap(model.split)(maxima.padded())
     cov = model.cov_from(maxima.curvature, psi[0])
-    return solution_at(model, penalty, beta[0], psi, cov), maxima.is_limit[0]
+    is_limit = maxima.is_limit[0] | model.seems_infinite(penalty, beta[0], psi[0]).any()
+    return solution_at(model, penalty, beta[0], psi, cov), is_limit

@@ -175,6 +175,27 @@ def test_a_separated_row_has_firths_estimate():
     assert_allclose(batch.bias_reduced().estimate, [[first, second - first]], rtol=1e-9)
 
 
+def test_an_infinite_estimate_is_named_where_rounding_stops_the_search():
+    def beta_binomial(theta, y, n):
+        a, b = theta[0] * theta[1], (1 - theta[0]) * theta[1]
+        return jax.scipy.special.betaln(y + a, n - y + b) - jax.scipy.special.betaln(a, b)
+
+    n, model = np.array([20.0, 40, 35, 60, 25, 50, 80, 45]), Model(beta_binomial)
+    settings = {"start": {"p": 0.3, "size": 5.0}, "bounds": {"p": (0, 1), "size": (0, None)}}
+    with pytest.raises(jm.InputError, match="estimate of 'size' is infinite"):
+        jm.fit_model(model, n / 5, n, **settings)
+    # SciPy's betabinom has its maximum there, which is as far from this start.
+    settings["start"]["size"] = 1e-3
+    fit = jm.fit_model(model, [2.0, 14, 3, 20, 9, 4, 30, 6], n, **settings)
+    assert_allclose(fit.parameters, [0.230123, 12.6664], rtol=1e-4)
+
+
+def test_a_finite_estimate_may_be_far_from_its_start_and_close_to_0_for_its_error():
+    y = 1e9 * np.array([-1.0, 1, -2, 2]) + 1e5
+    fit = jm.fit_model(Model(lambda theta, y: -((y - theta[0]) ** 2) / 2e18), y, start={"m": 0})
+    assert fit.parameters["m"] == pytest.approx(1e5)
+
+
 def test_an_outcome_can_be_an_index():
     model = Model(lambda theta, y: jax.nn.log_softmax(jnp.append(0, theta))[y])
     fit = jm.fit_model(model, [0, 0, 1, 2, 2, 2], start=ZEROS)

@@ -98,8 +98,9 @@ class OwnParameters(Specification):
     def why_no_maximum(self, model: OwnModel, estimator: Estimator) -> str:
         if fault := self._fault_at_start(*run(_at_start, model, estimator.penalty, light=True)):
             return fault
-        theta, local, found, is_limit = run(_where_it_stopped, model, estimator.penalty, light=True)
-        diverging = np.abs(theta - self.start) > FAR * model.sizes
+        stop = run(_where_it_stopped, model, estimator.penalty, light=True)
+        theta, local, found, is_limit, seems_infinite = stop
+        diverging = seems_infinite | (np.abs(theta - self.start) > FAR * model.sizes)
         if is_limit and not diverging.any():
             diverging = self._still_moving(theta, local)
         if diverging.any():
@@ -253,4 +254,5 @@ def _where_it_stopped(model: OwnModel, penalty: Penalty) -> tuple[Any, ...]:
 
     (space,) = model.spaces(penalty, theta[:0])
     local = expanded(objective, general.off_boundary(theta, space))._replace(value=objective(theta))
-    return theta, local, maxima.found, maxima.found & maxima.is_limit[0]
+    infinite = model.seems_infinite(penalty, *model.split(theta))
+    return theta, local, maxima.found, maxima.found & maxima.is_limit[0], infinite

@@ -24,10 +24,14 @@ def replay(
     args: Sequence[Value],
     apply: Callable[[Equation, list[Value]], Sequence[Value]],
     constant: Callable[[Any], Value] = lambda array: array,
-    consts: Sequence[Any] = (),
+    consts: Sequence[Any] | None = None,
 ) -> list[Value]:
-    """The outputs of a jaxpr, open or closed, when `apply` carries out each equation."""
-    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", consts)
+    """The outputs of a jaxpr, open or closed, when `apply` carries out each equation.
+
+    `consts` replace the program's own, which in newer versions of JAX even an open one has.
+    """
+    jaxpr = getattr(program, "jaxpr", program)
+    consts = getattr(program, "consts", ()) if consts is None else consts
     known = dict(zip(jaxpr.invars, args, strict=True))
     known |= dict(zip(jaxpr.constvars, map(constant, consts), strict=True))
 

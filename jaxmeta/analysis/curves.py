@@ -1,6 +1,7 @@
 """Profile curves and joint confidence regions."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,10 +89,11 @@ def ratios_for_plot(
         return profile(fit, term, grid, Choices()).statistic.to_numpy()
 
     def held_at(value: float) -> Constraint:
-        if is_component(fit, term):
-            places = np.arange(fit.model.d)
-            return Held(np.where(places == component_place(fit, term), value, np.nan))
-        return Null(fit.contrast(fit.positions(term)), np.array([value]))
+        values: Any = np.array([value])
+        if not is_component(fit, term):
+            return Null(fit.contrast(fit.positions(term)), values)
+        values = np.where(np.arange(fit.model.d) == component_place(fit, term), value, np.nan)
+        return Held(values)
 
     is_below = grid < estimate
     below, above = (

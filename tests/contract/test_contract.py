@@ -61,6 +61,14 @@ def test_a_fit_a_small_batch_a_large_one_and_a_simulation_agree(case, fit, monke
         assert_allclose(np.transpose(found), expected, rtol=1e-6)
 
 
+@pytest.mark.optimised
+def test_a_large_batch_by_the_machine_code_that_users_get(case):
+    ys = np.stack([np.roll(case.table.y, j) for j in range(4)])
+    found = case.batch(case.table, np.tile(ys, (policy.MAX_ROWS_IN_TURN, 1)))._record.solution
+    expected = [case.fit(case.table.assign(y=y)).objective for y in ys]
+    assert_allclose(found.value, np.tile(expected, policy.MAX_ROWS_IN_TURN), rtol=1e-8)
+
+
 @pytest.mark.parametrize("penalized", [False, True])
 def test_leave_one_out_equals_a_refit(case, penalized):
     options = {"penalty": case.penalty(lambda size: -0.3 * size)} if penalized else {}

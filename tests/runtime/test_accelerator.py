@@ -8,6 +8,7 @@ import threading
 import time
 from collections import Counter
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +48,7 @@ def as_on_small_accelerators(file):
             assert needed + sizes.temp_size_in_bytes < policy.chunk_bytes()
             return found
 
+        call.out_info = executable(self).out_info
         return call
 
     compiling._Specialised.executable = recording
@@ -99,7 +101,7 @@ def lowered(on_a_gpu, monkeypatch):
             assert "lapack" not in text
             seen.add((self._kernel.__name__, max(shape[0] for shape, _ in self._shapes if shape)))
             answers[self] = jax.tree.map(lambda a: np.ones(a.shape, a.dtype), traced.out_info)
-        return lambda *_: answers[self]
+        return Mock(return_value=answers[self], out_info=answers[self])
 
     monkeypatch.setattr(compiling._Specialised, "executable", executable)
     return seen

@@ -2,8 +2,6 @@
 
 import os
 import resource
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -12,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
-from bench.common import Ratio, Row, interleaved, once, warm_seconds
+from bench.common import Ratio, Row, interleaved, warm_seconds
+from bench.processes import _seconds
 
 REPLICATES = 10_000
 
@@ -31,11 +30,10 @@ def trials(studies: int, treatments: int, seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["study", "treatment", "events", "n"])
 
 
-def _seconds(*arguments: str) -> tuple[float, float]:
+def _clock_and_cpu(*arguments: str) -> tuple[float, float]:
     """On the clock and of CPU, in a fresh process with nothing cached."""
-    environment = os.environ | {"JAXMETA_CACHE": "", "JAX_COMPILATION_CACHE_DIR": ""}
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    clock = once(partial(subprocess.check_output, [sys.executable, *arguments], env=environment))[0]
+    clock = _seconds("", *arguments)
     return clock, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
@@ -45,7 +43,8 @@ def speed() -> Iterator[Row]:
         command = ["-m", "jaxmeta", "network", path, "--measure", "OR"]
         for case, flags, target in (("summary", [], 5), ("league table", ["--league"], 20)):
             runs = [
-                (_seconds(*command, *flags), _seconds("-c", "import jax, pandas")) for _ in range(3)
+                (_clock_and_cpu(*command, *flags), _clock_and_cpu("-c", "import jax, pandas"))
+                for _ in range(3)
             ]
             clock, cpu = (Ratio.of([(a[j], b[j]) for a, b in runs]) for j in (0, 1))
             result = f"{clock.numerator:.1f} s, {clock} the imports; in CPU time {cpu}"

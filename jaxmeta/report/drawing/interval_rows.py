@@ -128,7 +128,10 @@ class IntervalRows:
 
     def name_rows(self, ax: Axes, numbers: Mapping[int, str]) -> None:
         """Names for a few rows where there are too many to name, each with its numbers."""
-        names = [f"{self.names[y]}  {text}".strip() for y, text in numbers.items()]
+        few = shortened_apart([self.labels[y] for y in numbers])
+        names = [
+            f"{name}  {text}".strip() for name, text in zip(few, numbers.values(), strict=True)
+        ]
         ax.set_yticks(list(numbers), names, **LITERAL)
         ax.tick_params(axis="y", length=0)
 

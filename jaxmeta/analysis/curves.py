@@ -30,6 +30,7 @@ POINTS = 128
 SPAN_LEVEL = 0.995
 # With very few studies the interval at that level is too wide to show the curve's shape.
 MAX_SPAN = 2.0
+# With more components, a wide search at every point of a plot takes minutes.
 MAX_SEARCHED_COMPONENTS = 3
 
 

@@ -22,7 +22,7 @@ START_MULTIPLES = (1.0, 1e-2, 1e2)
 GROWTH = 10.0
 # An estimate this many times its starting size may be on its way to infinity. It is, if the
 # objective is within LEVEL of its maximum at a hundredth of the estimate, and falls below that.
-FAR, LEVEL = 1e3, 1e-2
+SUSPECT, LEVEL = 1e3, 1e-2
 
 
 @register_dataclass
@@ -88,7 +88,7 @@ class OwnModel(Model):
         shares = jnp.array([1, 1e-2, 1e-3], beta.dtype)[:, None, None]
         points = jnp.where(jnp.eye(self.p, dtype=bool), shares, 1) * beta
         top, near, below = jax.vmap(jax.vmap(lambda at: self.objective(penalty, at, psi)))(points)
-        is_far = (jnp.abs(beta) > FAR * self.sizes) & (beta > self.lower) & (beta < self.upper)
+        is_far = (jnp.abs(beta) > SUSPECT * self.sizes) & (beta > self.lower) & (beta < self.upper)
         return is_far & (top - near < LEVEL) & (top - below > 3 * jnp.abs(top - near))
 
     @property

@@ -37,7 +37,8 @@ def waiting(reason: str) -> Iterator[None]:
 
 def progress(steps: Collection[Step], title: str, shown: bool | None = None) -> Iterator[Step]:
     """The steps in turn, with a bar on standard error: by default, once they have been slow."""
-    if not (len(steps) > 1 and is_interactive() if shown is None else shown):
+    is_wanted = (len(steps) > 1 and is_interactive()) if shown is None else shown
+    if not is_wanted:
         yield from steps
         return
     from tqdm import tqdm

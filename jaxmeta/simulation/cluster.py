@@ -6,11 +6,12 @@ import pickle
 import platform
 import threading
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import CancelledError
-from contextlib import closing
+from concurrent.futures import CancelledError, Future
+from contextlib import closing, suppress
 from functools import cache, lru_cache
 from typing import Any
 from uuid import uuid4
+from weakref import WeakSet
 
 from jaxmeta.analysis.messages import warn
 from jaxmeta.errors import InputError
@@ -40,7 +41,7 @@ class ClusterClosed(CancelledError, ConnectionError):
 
 class Cluster:
     def __init__(self, client: Any) -> None:
-        if not hasattr(client, "get_executor"):
+        if not hasattr(client, "scheduler_info"):
             raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
         self._client, self._versions_seen = client, [versions()]
 
@@ -53,25 +54,30 @@ class Cluster:
         self, function: Callable[[Any], Any], jobs: Iterable[Any]
     ) -> Generator[tuple[Any, Any]]:
         """Each job and its result, as they end."""
+        from distributed.client import ClosedClientError
         from distributed.protocol.pickle import dumps
 
         self._check()
-        executor, run, pickled = self._client.get_executor(pure=False), uuid4().hex, dumps(function)
+        run, pickled = uuid4().hex, dumps(function)
+        tasks: WeakSet[Any] = WeakSet()
 
-        def submit(job: Any) -> Any:
+        def submit(job: Any) -> Future[Any]:
             self._check()
-            return executor.submit(_on_a_worker, run, pickled, job)
+            tasks.add(task := self._client.submit(_on_a_worker, run, pickled, job, pure=False))
+            return _when_done(task)
 
         try:
             with closing(as_finished(submit, jobs, QUEUE, self._check)) as finished:
-                for job, (result, theirs) in finished:
+                for job, task in finished:
+                    result, theirs = _result_of(task)
                     self._compare(theirs)
                     yield job, result
-        except CancelledError as error:
+        except ClosedClientError as error:
             raise ClusterClosed(CLOSED) from error
         finally:
             if self._client.status == "running":
-                executor.shutdown(wait=False)
+                with suppress(OSError, ClosedClientError):  # it may be closing at this moment
+                    self._client.cancel([task for task in tasks if not task.done()])
 
     def _check(self) -> None:
         if self._client.status in ("closing", "closed"):
@@ -84,6 +90,23 @@ class Cluster:
                 f"A worker has {in_words(theirs)}, and this process has {in_words(versions())}. "
                 f"{OTHER_DRAWS}"
             )
+
+
+def _when_done(task: Any) -> Future[Any]:
+    """Not by Dask's own executor, which fails if a worker dies while its result is being read."""
+    done: Future[Any] = Future()
+    done.set_running_or_notify_cancel()
+    task.add_done_callback(done.set_result)
+    return done
+
+
+def _result_of(task: Any) -> Any:
+    try:
+        return task.result()
+    except (CancelledError, OSError, RuntimeError) as error:
+        if task.status == "error":  # in the part itself
+            raise
+        raise ClusterClosed(CLOSED) from error
 
 
 def _on_a_worker(run: str, pickled: bytes, job: Any) -> tuple[Any, dict[str, str]]:

@@ -15,6 +15,7 @@ import jaxmeta as jm
 from jaxmeta.cli import main
 from jaxmeta.runtime import policy
 from jaxmeta.simulation import worker
+from jaxmeta.simulation.cluster import Cluster
 
 COMMAND = ["simulate", "brockwell-gordon", "--k", "5", "--heterogeneity", "0.03", "--json"]
 
@@ -44,6 +45,24 @@ def test_a_cluster_survives_a_killed_worker(client, tmp_path):
         assert not running.done()
         table = running.result(timeout=300)
     pd.testing.assert_frame_equal(table, jm.simulate(**study, replicates=1e6), check_exact=True)
+
+
+def test_a_result_counts_if_its_worker_is_lost_while_it_is_read(client, monkeypatch):
+    gather = client._gather
+
+    async def gather_and_lose(futures, *args, **options):
+        results = await gather(futures, *args, **options)
+        for future in futures:
+            future._state.lose()
+        return results
+
+    monkeypatch.setattr(client, "_gather", gather_and_lose)
+    assert Cluster(client).ask(abs, -3) == 3
+
+
+def test_an_error_in_a_part_is_not_taken_for_a_closed_cluster(client, tmp_path):
+    with pytest.raises(FileNotFoundError):
+        Cluster(client).ask(os.listdir, tmp_path / "absent")
 
 
 def test_the_command_runs_on_a_scheduler(client, capsys, monkeypatch):

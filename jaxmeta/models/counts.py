@@ -273,7 +273,11 @@ def _log_integrals(family: Family, y: Vector, mean: Vector, tau2: Scalar) -> Vec
         (effect - centre) * variance / (variance + noise),
     )
     (masses,) = family.derivatives(y, centre + offsets, 0)
-    logs = masses - (offsets - (mean - centre)) ** 2 * (0.5 / far)
-    top = _constant(logs.max(axis=0))
-    integral = xp.sum(weights * xp.exp(logs - top), axis=0) / xp.sqrt(2 * xp.pi * far)
-    return xp.where(is_small, series, top + xp.log(integral))
+    logs = masses - offsets**2 * (0.5 / variance)
+    top = logs.max(axis=0)
+    # The normal density at the parameters, over that at their present values, is exp(ax + bx² + c).
+    shift = mean - centre
+    tilt = shift / far, 0.5 / variance - 0.5 / far
+    integral = log_concave.tilted_sum(offsets, weights * xp.exp(logs - top), *tilt)
+    whole = top + xp.log(integral / xp.sqrt(2 * xp.pi * far)) - shift**2 * (0.5 / far)
+    return xp.where(is_small, series, whole)

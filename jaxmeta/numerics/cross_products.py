@@ -33,16 +33,18 @@ def blocked(values: Float[Array, " K"], fill: float) -> Float[Array, "b n"]:
 
 
 @jax.custom_jvp
-def _sums(*terms: Float[Array, "b n m"]) -> Sequence[Float[Array, " m"]]:
-    """The sum of each array over the studies, in one loop. Derivatives join the same loop."""
+def block_sums(*terms: Float[Array, "b n m"]) -> Sequence[Float[Array, " m"]]:
+    """The sum of each array over its first two axes, in one loop, which derivatives join."""
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     totals = jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,))
     return tuple(total.sum(axis=0) for total in totals)
 
 
-@_sums.defjvp
-def _sums_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Sequence, Sequence]:
-    both = _sums(*primals, *tangents)
+@block_sums.defjvp
+def _block_sums_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[Sequence, Sequence]:
+    both = block_sums(*primals, *tangents)
     return both[: len(primals)], both[len(primals) :]
 
 
@@ -67,7 +69,7 @@ class CrossProducts(NamedTuple):
         return cls(products if len(products) <= MAX_APART else [jnp.concatenate(products, axis=-1)])
 
     def weighted(self, w: Float[Array, "b n"]) -> Eliminated:
-        sums = list(chain(*_sums(*(w[..., None] * product for product in self.products))))
+        sums = list(chain(*block_sums(*(w[..., None] * product for product in self.products))))
         size = isqrt(2 * (len(sums) - 1))
         pairs = list(combinations_with_replacement(range(size), 2))
         # As separate numbers and not a matrix, so that the whole elimination fuses into one loop.

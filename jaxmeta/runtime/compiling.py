@@ -21,6 +21,7 @@ from jaxmeta.runtime.rows import in_pieces
 from jaxmeta.runtime.threads import cores
 from jaxmeta.runtime.waiting import waiting
 from jaxmeta.tracing.callbacks import CALLS_BACK, explaining_callbacks
+from jaxmeta.tracing.lanes import long_terms
 
 EMITTERS = "xla_cpu_use_fusion_emitters"
 # The kernels are many small loops over tiles. Wide vectors pay there. Sharing a loop among threads,
@@ -71,26 +72,26 @@ def settings(x64: bool = True) -> Iterator[None]:
         yield
 
 
-def run(kernel: Callable[..., Any], *args: Any, light: bool = False) -> Any:
+def run(kernel: Callable[..., Any], *args: Any, light: bool = False, heavy: bool = False) -> Any:
     """`kernel(*args)` as NumPy arrays. Whatever is static must be part of the pytree structure.
 
     `light` says that there is so little work that compiling should be quick, not thorough.
     """
     with policy.placed(args):
-        return jax.tree.map(np.asarray, launch(kernel, *args, light=light))
+        return jax.tree.map(np.asarray, launch(kernel, *args, light=light, heavy=heavy))
 
 
 def launch(
     kernel: Callable[..., Any],
     *args: Any,
     light: bool = False,
+    heavy: bool = False,
     x64: bool = True,
-    tiled: bool = True,
 ) -> Any:
     """The same, with the results left on this thread's device for a further kernel.
 
-    A kernel that is not `tiled`, as one that draws random numbers or fills histograms, is better
-    served by XLA's newer code generator.
+    A `heavy` kernel has long formulas, as random numbers, histograms and Hessians do. XLA's newer
+    code generator vectorises more of those, which repays its time.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -98,7 +99,7 @@ def launch(
         hasty = not light and jax.config.read("jax_disable_most_optimizations")
         memory = policy.chunk_bytes() if policy.on_accelerator() else None
         mode = _Mode(
-            light, tiled, x64, policy.devices()[0], policy.normals_at_once(), memory, hasty
+            light, heavy, x64, policy.devices()[0], policy.normals_at_once(), memory, hasty
         )
         with _looking_up:
             specialised = _specialised(kernel, structure, shapes, mode)
@@ -122,7 +123,7 @@ class _Mode(NamedTuple):
     """All that decides a kernel's code, beside its arguments."""
 
     light: bool
-    tiled: bool
+    heavy: bool
     x64: bool
     device: Any
     normals_at_once: int
@@ -185,12 +186,14 @@ class _Specialised:
             pieces <<= (earlier // room).bit_length()
 
     def _compiled(self, pieces: int) -> Any:
+        heavy = self._mode.heavy and not self._mode.hasty
+
         def flat(*leaves: Any) -> Any:
-            with holding(self._mode.normals_at_once), in_pieces(pieces):
+            with holding(self._mode.normals_at_once), in_pieces(pieces), long_terms(heavy):
                 return self._kernel(*jax.tree.unflatten(self._structure, leaves))
 
         options = {} if policy.on_accelerator() else compiler_options(self._mode.light)
-        if not self._mode.tiled and EMITTERS in options:
+        if heavy and EMITTERS in options:
             options = options | {EMITTERS: True}
         with explaining_callbacks():
             lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in self._shapes))

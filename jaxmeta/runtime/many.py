@@ -236,7 +236,8 @@ def _at_once(
     if X is not None and "X" not in varying and X.shape[1] == 1 and (X == 1).all():
         varying["X"] = None  # a lone intercept is compiled in, which spares every sum its products
     fits = jax.tree.map(lambda array: _filled(array, size), fits)
-    results = run(_over_rows(kernel), model, varying, estimator, fits, args)
+    heavy = estimator.cost(type(model)) > 1
+    results = run(_over_rows(kernel), model, varying, estimator, fits, args, heavy=heavy)
     return jax.tree.map(lambda array: array[:count], results)
 
 

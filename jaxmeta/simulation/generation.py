@@ -88,7 +88,7 @@ class Source:
         values = np.array([cell.heterogeneity, *dict(cell.factors).values()], self.dtype)
         origin = origin_of(seed, self.design, self.k)
         x64 = self.dtype == np.float64
-        return launch(generate, indices, self.draw, origin, values, x64=x64, tiled=False)
+        return launch(generate, indices, self.draw, origin, values, x64=x64, heavy=True)
 
     def sample(self, seed: int, cell: Cell, start: int, count: int) -> tuple[np.ndarray, ...]:
         """In NumPy, by the kernel that a run most likely needs too."""

@@ -63,7 +63,7 @@ class Worker:
             indices = np.arange(start, start + size, dtype=np.uint32)
             findings = self._find(part, indices, target)
             measured = findings, indices < part.stop, target, scales, quantiles
-            return findings, self._launch(measure, *measured, tiled=False)
+            return findings, self._launch(measure, *measured, heavy=True)
 
         if cell.k not in self._traced:
             with only_compiling():
@@ -82,8 +82,8 @@ class Worker:
         joined = jax.tree.map(lambda *each: np.concatenate(each)[:count], *kept) if kept else None
         return Result(total, joined)
 
-    def _launch(self, function: Any, *args: Any, tiled: bool = True) -> Any:
-        return launch(function, *args, x64=self.plan.dtype == np.float64, tiled=tiled)
+    def _launch(self, function: Any, *args: Any, heavy: bool = False) -> Any:
+        return launch(function, *args, x64=self.plan.dtype == np.float64, heavy=heavy)
 
     def _find(self, part: Part, indices: np.ndarray, target: Target) -> list[Findings]:
         plan, k = self.plan, part.cell.k
@@ -117,10 +117,11 @@ class Worker:
         """The full fit, and one under each null. Where it can, one kernel makes them all."""
         if not estimator.has_likelihood:
             return None, []
-        fit = partial(self._launch, kernel.fit, chunk, estimator)
+        launch = partial(self._launch, heavy=estimator.cost(type(chunk.model)) > 1)
+        fit = partial(launch, kernel.fit, chunk, estimator)
         if estimator.solver_for(type(chunk.model)).takes_nan and nulls:
             return fit(nulls[0]._replace(values=np.nan * nulls[0].values)), list(map(fit, nulls))
-        return fit(), [self._launch(kernel.restrict, chunk, estimator, null) for null in nulls]
+        return fit(), [launch(kernel.restrict, chunk, estimator, null) for null in nulls]
 
 
 def _groups(plan: Plan, model: Model, k: int) -> list[_Group]:

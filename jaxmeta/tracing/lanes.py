@@ -4,11 +4,13 @@
 studies becomes a loop too short to vectorise. With the batch axis last, each data set is one lane
 of a SIMD register or a warp. `lanewise` traces a function of one data set and replays it in that
 layout, which serves a user's penalty as well as our own code. An operation without a rule here
-goes through `jax.vmap`, so the rules change the speed and never the result.
+goes through `jax.vmap`, so the rules change only the speed and the rounding.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,16 +20,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxmeta.numerics.arithmetic import log_by_series
+from jaxmeta.tracing.devices import on_accelerator
 from jaxmeta.tracing.factorisations import calls_lapack, without_lapack
 from jaxmeta.tracing.jaxprs import Equation, bind, body_of, replay
 
 # Past this many outputs, a contraction is faster as a matrix product than as products and sums.
 MAX_ELEMENTWISE_CONTRACTION = 36
+MAX_FUSED_TERMS = 4
 
 _ELEMENTWISE = frozenset(
     {"add", "add_any", "sub", "mul", "div", "pow", "max", "min", "select_n", "clamp"}
     | {"and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge"}
 )
+# These leave a trailing axis alone. `vmap` would be slower to trace, and moves it for some.
+_SIDE_BY_SIDE = frozenset(
+    {"concatenate", "stack", "unstack", "split", "squeeze", "convert_element_type", "stop_gradient"}
+    | {"reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
+    | {"neg", "abs", "not", "exp", "sqrt", "integer_pow", "is_finite"}
+)
+
+_by_series = jax.jit(log_by_series)
+_has_long_terms = ContextVar("has_long_terms", default=False)
 
 
 class Lanes(NamedTuple):
@@ -47,6 +61,16 @@ class Lanes(NamedTuple):
             return self.array
         axes = (*range(len(self.shape)), *([len(shape)] if self.batched else []))
         return lax.broadcast_in_dim(self.array, (*shape, width), axes)
+
+
+@contextmanager
+def long_terms(are_long: bool) -> Iterator[None]:
+    """Say whether the sums that are traced here have long formulas, as those of a Hessian do."""
+    token = _has_long_terms.set(are_long and not on_accelerator())
+    try:
+        yield
+    finally:
+        _has_long_terms.reset(token)
 
 
 def lanewise(function: Callable[..., Any], args: Sequence[Lanes]) -> Any:
@@ -77,7 +101,7 @@ def _apply(eqn: Equation, args: list[Lanes], width: int) -> list[Lanes]:
         return _replay(eqn.params["jaxprs"].solve, factors + args[sum(counts) :], width)
     if not any(arg.batched for arg in args):
         return [Lanes(result, False) for result in bind(eqn, *(arg.array for arg in args))]
-    rule = _elementwise if name in _ELEMENTWISE else _RULES.get(name, _through_vmap)
+    rule = _RULES.get(name, _through_vmap)
     return [Lanes(result, True) for result in rule(eqn, args, width)]
 
 
@@ -89,6 +113,14 @@ def _through_vmap(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
 def _elementwise(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     shape = eqn.outvars[0].aval.shape
     return bind(eqn, *(arg.spread(shape, width) for arg in args))
+
+
+def _logarithm(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
+    """A CPU takes float64 logarithms one at a time, and so the whole loop that holds one."""
+    x = args[0].array
+    if x.dtype != np.float64 or on_accelerator():
+        return bind(eqn, x)
+    return [_by_series(x, x - 1) if eqn.primitive.name == "log" else _by_series(1 + x, x)]
 
 
 def _broadcast(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
@@ -105,6 +137,11 @@ def _reshape(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
     if eqn.params["dimensions"] is not None:
         return _through_vmap(eqn, args, width)
     return [lax.reshape(args[0].array, (*eqn.params["new_sizes"], width))]
+
+
+def _slice(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
+    starts, ends, steps = (eqn.params[n] for n in ("start_indices", "limit_indices", "strides"))
+    return [lax.slice(args[0].array, (*starts, 0), (*ends, width), steps and (*steps, 1))]
 
 
 def _contract(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
@@ -172,8 +209,17 @@ def _while(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
 
 
 def _side_by_side(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
-    """For an operation on several arrays that leaves their trailing axis alone."""
     return bind(eqn, *(arg.spread(arg.shape, width) for arg in args))
+
+
+def _sum(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
+    """XLA fuses a sum with its terms, and vectorises neither if they are long. A window is safe."""
+    terms, axes = args[0].array, eqn.params["axes"]
+    window = [size if axis in axes else 1 for axis, size in enumerate(terms.shape)]
+    if not _has_long_terms.get() or math.prod(window) <= MAX_FUSED_TERMS:
+        return bind(eqn, terms)
+    # Without the strides, XLA would turn it back into a sum.
+    return [lax.reduce_window(terms, terms.dtype.type(0), lax.add, window, window).squeeze(axes)]
 
 
 def _reduce(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
@@ -184,13 +230,17 @@ def _reduce(eqn: Equation, args: list[Lanes], width: int) -> list[Array]:
 
 
 _RULES = {
-    "concatenate": _side_by_side,
+    **dict.fromkeys(_ELEMENTWISE, _elementwise),
+    **dict.fromkeys(_SIDE_BY_SIDE, _side_by_side),
     "reduce": _reduce,
-    "stack": _side_by_side,
     "broadcast_in_dim": _broadcast,
     "dot_general": _contract,
+    "log": _logarithm,
+    "log1p": _logarithm,
+    "reduce_sum": _sum,
     "reshape": _reshape,
     "scan": _map,
+    "slice": _slice,
     "transpose": _transpose,
     "while": _while,
 }

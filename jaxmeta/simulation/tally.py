@@ -40,7 +40,8 @@ class Counted:
 def histogram(
     values: Float[Array, " n"], counted: Bool[Array, " n"], centre: Float[Array, ""]
 ) -> Int[Array, " BINS"]:
-    place = jnp.arcsinh(SHARPNESS * jnp.log((values / centre).astype(jnp.float32)))
+    x = SHARPNESS * jnp.log((values / centre).astype(jnp.float32))
+    place = jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(x**2 + 1))  # XLA's own asinh is slow
     bins = 1 + jnp.clip((place + REACH) / _STEP, 0, BINS - 2).astype(jnp.int32)
     return (
         jnp.zeros(BINS, jnp.int32).at[jnp.where(values > 0, bins, 0)].add(counted.astype("int32"))

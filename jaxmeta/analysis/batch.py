@@ -12,19 +12,15 @@ from numpy.typing import ArrayLike
 from jaxmeta.analysis import prediction, spread
 from jaxmeta.analysis.any_fit import ManyFits
 from jaxmeta.analysis.applicable import check_estimator
-from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.arrays import design_rows
-from jaxmeta.analysis.inputs.counts import Counts, counts_among
+from jaxmeta.analysis.inputs.counts import Counts
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices
-from jaxmeta.analysis.inputs.rows import batch_arrays, check_batch_alignment, rows_of
-from jaxmeta.analysis.messages import warn
+from jaxmeta.analysis.inputs.rows import rows_of
 from jaxmeta.analysis.record import Analysis, Fitted, fault_in
 from jaxmeta.analysis.results import Heterogeneity
-from jaxmeta.analysis.specification import keywords
-from jaxmeta.analysis.specification.base import Specification
-from jaxmeta.analysis.specification.counts import CountLikelihood
+from jaxmeta.analysis.specification.keywords import Keywords, from_batch
 from jaxmeta.errors import InputError
 from jaxmeta.inference.estimators import Moments
 from jaxmeta.models.penalties.signature import PenaltyFunction
@@ -168,35 +164,18 @@ def fit_batch(
     estimator = options.estimator_for(method, penalty, solver)
     if isinstance(estimator, Moments) and not estimator.estimates_tau2:
         estimator = replace(estimator, least_df=0)
-    asked = Asked(cluster, rho, random, structure, covariance, correlation)  # type: ignore[arg-type]
-    spec: Specification
-    if counts := counts_among(y, v, 2, *asked, groups, scale):
-        (events, sizes), y = counts._columns(), counts._labelled
-        arrays, terms = batch_arrays(events, np.ones(events.shape[1]), X, estimator.least_df)
-        arrays = {"y": events, "sizes": sizes, "X": arrays["X"]}
-        columns, spec = (
-            keywords.columns_as_studies(events.shape[1]),
-            CountLikelihood(counts.measure),
-        )
-    elif v is None:
-        raise InputError("Give v, the sampling variances, unless y is Counts.")
-    else:
-        arrays, terms = batch_arrays(y, v, X, estimator.least_df)  # type: ignore[arg-type]
-        columns, spec = keywords.for_batch(arrays["v"], arrays["y"].shape[1], asked, groups, scale)
-    check_batch_alignment(y, v, X, cluster=cluster, groups=groups, scale=scale)
+    model = Keywords(cluster, rho, random, structure, covariance, correlation, groups, scale)
+    arrays, terms, spec = from_batch(y, v, X, model, estimator.least_df)
     check_estimator(estimator, spec)
-    is_shared = arrays["X"].ndim == 2 and not np.isnan(arrays["X"]).any()
-    spec.check_identified(arrays["X"].astype(float) if is_shared else columns.X)
-    for note in columns.notes:
-        warn(note.text)
-    rows = rows_of(
-        spec, arrays if covariance is None or asked.errors else arrays | {"v": columns.v}
-    )
+    rows, design = rows_of(spec, arrays), arrays["X"]
+    is_shared = design.ndim == 2 and not np.isnan(design).any()
+    spec.check_identified(design.astype(float) if is_shared else np.ones((rows.k, 1)))
     if chunk_size is not None:
         chunk_size = options.whole_number("chunk_size", chunk_size, 1, MAX_CHUNK)
     bound = Bound(estimator, rows.model.signature(), rows.k)
     record = Fitted(Many(rows, bound, None, chunk_size), spec, terms, {})
-    batch = BatchFit(record, *(y.axes if isinstance(y, pd.DataFrame) else ()))
+    labelled = y._labelled if isinstance(y, Counts) else y
+    batch = BatchFit(record, *(labelled.axes if isinstance(labelled, pd.DataFrame) else ()))
     if estimator.own:
         _check_penalty_on_one_row(record)
     batch._report_failures()

@@ -6,22 +6,20 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.diagnostics import vetted
 from jaxmeta.analysis.fit import Fit
 from jaxmeta.analysis.inputs import options
-from jaxmeta.analysis.inputs.arrays import check_alignment
 from jaxmeta.analysis.inputs.counts import Counts
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.pooling import with_count_notes
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.aggregation import aggregated
-from jaxmeta.analysis.specification import keywords
 from jaxmeta.analysis.specification.base import Specification
 from jaxmeta.analysis.specification.independent import Independent
+from jaxmeta.analysis.specification.keywords import Keywords, from_arrays, from_table
 from jaxmeta.data import Studies
 from jaxmeta.data.notes import Topic
-from jaxmeta.errors import DependenceWarning, InputError
+from jaxmeta.errors import DependenceWarning
 from jaxmeta.inference.estimators import Estimator
 from jaxmeta.inference.pooling import Pooling
 from jaxmeta.models.penalties.signature import PenaltyFunction
@@ -71,9 +69,8 @@ def fit(
         <Fit: mpl, K = 3; tau2 = 3; Intercept = 3>
     """
     estimator = options.estimator_for(method, penalty, solver)
-    check_alignment(y=y, v=v, cluster=cluster, groups=groups, scale=scale)
-    asked = Asked(cluster, rho, random, structure, covariance, correlation)  # type: ignore[arg-type]
-    studies, spec = keywords.from_arrays(y, v, X, asked, groups, scale)
+    model = Keywords(cluster, rho, random, structure, covariance, correlation, groups, scale)
+    studies, spec = from_arrays(y, v, X, model)
     is_pooled = isinstance(y, Counts) and isinstance(estimator, Pooling)
     return _fitted(studies, Independent() if is_pooled else spec, estimator, aggregate)
 
@@ -163,14 +160,9 @@ def fit_table(
         <Fit: mpl, K = 13; tau2 = 0.3132; Intercept = -0.7145>
     """
     estimator = options.estimator_for(method, penalty, solver)
-    if not isinstance(cluster, str | None):
-        raise InputError(
-            "cluster must be a column's name. Add the labels to the table, or use fit."
-        )
-    asked = Asked(cluster, rho, random, structure, covariance, correlation)
-    studies, spec = keywords.from_table(
+    studies, spec = from_table(
         source,
-        asked,
+        Keywords(cluster, rho, random, structure, covariance, correlation, scale=scale),
         likelihood,
         effect=effect,
         variance=variance,
@@ -186,7 +178,6 @@ def fit_table(
         moderators=moderators,
         label=label,
         where=where,
-        scale=scale,
         sheet=sheet,
         encoding=encoding,
         delimiter=delimiter,

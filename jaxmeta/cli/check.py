@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmeta.analysis.dependence.asking import Asked
-from jaxmeta.analysis.specification import keywords
+from jaxmeta.analysis.specification.keywords import Keywords, from_table
 from jaxmeta.analysis.summary import strict
 from jaxmeta.cli.matrix_files import matrix_files
 from jaxmeta.cli.model_flags import model_keywords
@@ -39,8 +38,8 @@ def _checked(args: Namespace, fit: Any, penalty: Any, adjusted_score: Any) -> Gr
     model = model_keywords(args)
     solver = model.pop("solver", None)
     if args.file and not fit:
-        asked = Asked(*(model.pop(name, None) for name in Asked._fields))
-        studies, spec = keywords.from_table(args.file, asked, **model, **table_keywords(args))
+        keywords = Keywords(*(model.pop(name, None) for name in Keywords._fields))
+        studies, spec = from_table(args.file, keywords, **model, **table_keywords(args))
         subject, rng = of_studies(studies, spec, penalty, solver), np.random.default_rng(0)
         return check_subject(subject, None, adjusted_score, args.tolerance, rng)
     if args.file or model:

@@ -1,6 +1,6 @@
 """From a table's effects and moderators to the studies that have them all."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 
 import numpy as np
@@ -28,15 +28,15 @@ from jaxmeta.errors import InputError
 
 
 def assemble(
-    table: Table, effects: Effects, formulas: Sequence[Formula], groups: Sequence[str]
+    table: Table, effects: Effects, formulas: Mapping[str, Formula], groups: Sequence[str]
 ) -> Studies:
-    """`formulas` has that of the mean, and perhaps that of log τ²."""
+    """`formulas` are by keyword; that of the mean is "moderators"."""
     missing = {column: np.isnan(cells) for column, cells in effects.inputs.items()}
     has_data = ~np.all(list(missing.values()), axis=0)
     names, table.labels = table.labels, distinct_labels(table, has_data)
     values = {
         variable: moderator_values(table, variable.column, as_categories=variable.as_categories)
-        for formula in formulas
+        for formula in formulas.values()
         for variable in formula.variables.values()
     }
     missing |= {variable.column: own.isna().to_numpy() for variable, own in values.items()}
@@ -58,7 +58,8 @@ def assemble(
         frame = pd.DataFrame(own, index=range(len(rows)))
         return build_design(formula, frame, lambda position: table.row(rows[position]))
 
-    design, *of_scale = map(design_of, formulas)
+    designs = {key: design_of(formula) for key, formula in formulas.items()}
+    design = designs.pop("moderators")
 
     for (topic, sentence), concerned in effects.remarks.items():
         if (concerned & kept).any():
@@ -92,7 +93,7 @@ def assemble(
         rows_read=table.rows_read,
         summaries=None if summaries is None else summaries.reset_index(drop=True),
         sizes=sizes if (sizes > 0).all() else None,
-        scale_design=of_scale[0] if of_scale else None,
+        designs=designs,
     )
 
 

@@ -1,6 +1,6 @@
 """From a table to studies that are ready to fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 
 import numpy as np
@@ -41,7 +41,7 @@ def load_studies(
     columns: Columns = None,
     from_medians: bool = False,
     moderators: Moderators = None,
-    scale: Moderators = None,
+    designs: Mapping[str, Moderators] | None = None,
     label: str | None = None,
     where: Where = None,
     groups: Sequence[str] = (),
@@ -68,7 +68,7 @@ def load_studies(
         columns: the summaries' columns, by role or listed in the roles' order.
         from_medians: estimate missing means and SDs from medians with quartiles or ranges.
         moderators: the right side of a formula, a column's name, or a list of those.
-        scale: the moderators of log τ², written in the same way.
+        designs: for each further design that the model has, its keyword and its moderators.
         label: the column that names the studies.
         where: the value, or the list of values, that a row must have in each of some columns.
         groups: columns that group the rows, such as the study that each effect came from.
@@ -89,10 +89,12 @@ def load_studies(
         raise InputError(f"{option('from_medians')} needs {option('measure')}, such as MD or SMD.")
     chosen = None if measure is None else find_measure(measure, from_medians)
     conditions = parse_where(where)
-    written = {"moderators": moderators} | ({} if scale is None else {"scale": scale})
+    written = {"moderators": moderators} | dict(designs or {})
 
-    def formulas(table: Table) -> list[Formula]:
-        return [parse_moderators(own, table.spellings, option(key)) for key, own in written.items()]
+    def formulas(table: Table) -> dict[str, Formula]:
+        return {
+            key: parse_moderators(own, table.spellings, option(key)) for key, own in written.items()
+        }
 
     def choose_columns(table: Table) -> dict[str, str]:
         if chosen:
@@ -132,10 +134,10 @@ def load_studies(
     select_rows(table, conditions, stand_ins)
     pooled.drop_named_totals(table, bool(chosen))
     parsed = formulas(table)
-    for text in chain.from_iterable(formula.notes for formula in parsed):
+    for text in chain.from_iterable(formula.notes for formula in parsed.values()):
         table.note(text)
     if one_analysis:
-        modelled = (own.column for formula in parsed for own in formula.variables.values())
+        modelled = (own.column for formula in parsed.values() for own in formula.variables.values())
         in_use = {*modelled, *map(table.find, [*groups, *conditions])}
         _keep_one_analysis(table, in_use, bool(groups))
     check_model_size(len(table), 1)

@@ -52,7 +52,7 @@ class Studies:
         summaries: the counts or means that the effects were computed from, with a column for each
             role and no correction for zero cells.
         sizes: each study's total sample size, if all are known.
-        scale_design: the design for log τ², if one was asked for. Its matrix is Z, of K × d.
+        designs: any further designs that were asked for, by keyword.
     """
 
     y: Float64[np.ndarray, " K"]
@@ -74,7 +74,7 @@ class Studies:
     rows_read: int | None = None
     summaries: pd.DataFrame | None = None
     sizes: Float64[np.ndarray, " K"] | None = None
-    scale_design: Design | None = None
+    designs: Mapping[str, Design] = field(default_factory=dict)
 
     def column(self, name: str) -> pd.Series:
         """A column of `table`, whatever the case and spacing of `name`. Dates sort by time."""

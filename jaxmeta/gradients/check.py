@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.inputs.own_model import Bounds
+from jaxmeta.analysis.specification.keywords import Keywords
 from jaxmeta.errors import InputError
 from jaxmeta.gradients import declared
 from jaxmeta.gradients import solver as solver_checks
@@ -79,9 +79,9 @@ def check_gradients(
         if function is not None and not callable(function):
             raise InputError(f"{name} must be a function, but it is {function!r}.")
     rng = np.random.default_rng(seed)
-    given = Asked(cluster, rho, random, structure, covariance, correlation)._asdict()  # type: ignore[arg-type]
-    given |= {"groups": groups, "scale": scale, "penalty": penalty, "solver": solver}
-    subject = subject_of([y, v, X, *covariates], given | {"start": start, "bounds": bounds}, rng)
+    model = Keywords(cluster, rho, random, structure, covariance, correlation, groups, scale)
+    others = {"penalty": penalty, "solver": solver, "start": start, "bounds": bounds}
+    subject = subject_of([y, v, X, *covariates], model._asdict() | others, rng)
     return check_subject(subject, theta, adjusted_score, tolerance, rng)
 
 

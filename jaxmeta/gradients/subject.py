@@ -7,12 +7,11 @@ import numpy as np
 from jaxmeta import core
 from jaxmeta.analysis.any_fit import SingleFit
 from jaxmeta.analysis.applicable import check_estimator
-from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.fit import record_of
 from jaxmeta.analysis.inputs import options, own_model
 from jaxmeta.analysis.inputs.counts import Counts
-from jaxmeta.analysis.specification import keywords
 from jaxmeta.analysis.specification.base import Specification
+from jaxmeta.analysis.specification.keywords import Keywords, from_arrays
 from jaxmeta.data import Studies
 from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
@@ -65,8 +64,7 @@ def subject_of(data: list[Any], given: dict[str, Any], rng: np.random.Generator)
     y, v, X = _synthetic_studies(rng) if all(array is None for array in data) else data
     if y is None or (v is None and not isinstance(y, Counts)):
         raise InputError("Pass both y and v, or no data at all to check on synthetic studies.")
-    asked = Asked(*(given[name] for name in Asked._fields))
-    studies, built = keywords.from_arrays(y, v, X, asked, given["groups"], given["scale"])
+    studies, built = from_arrays(y, v, X, Keywords(*map(given.get, Keywords._fields)))
     return of_studies(studies, built, given["penalty"], given["solver"])
 
 

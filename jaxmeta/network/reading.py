@@ -79,7 +79,7 @@ def read_trials(
     for text in formula.notes:
         table.note(text)
     table.labels = [f"{own} in study {name}" for name, own in zip(studies, treatments, strict=True)]
-    arms = assemble(table, effects, [formula], [column])
+    arms = assemble(table, effects, {"moderators": formula}, [column])
     found, left_out = _trials(studies, treatments, stacked.lines, arms, are_contrasts)
     if code == "SMD":
         assert arms.positions is not None and arms.sizes is not None

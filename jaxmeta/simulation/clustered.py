@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxmeta.analysis.dependence.asking import Asked
-from jaxmeta.analysis.specification import keywords
 from jaxmeta.analysis.specification.base import Specification, check_simulable
+from jaxmeta.analysis.specification.keywords import Keywords, columns_as_studies, for_columns
 from jaxmeta.errors import InputError
 
 MOST_EFFECTS = 5
@@ -34,7 +33,6 @@ def clustered_by(cluster: Callable[[int], Any], rho: float | None, k: int) -> Sp
             f"cluster({k}) must label each effect with one of {k} studies, as "
             f"np.repeat(np.arange(k), 3) does, but it returned {labels!r:.60}."
         )
-    asked = Asked(labels, rho, None, None, None, None)  # type: ignore[arg-type]
-    columns, spec = keywords.for_batch(np.ones(len(labels)), len(labels), asked, None, None)
+    columns, spec = for_columns(columns_as_studies(len(labels)), Keywords(labels, rho))
     check_simulable(spec.build(columns.y, columns.v, columns.X).largest_block, "A simulation")
     return spec

@@ -421,22 +421,22 @@ def test_the_scale_has_its_own_design_on_the_same_studies():
         "Group size": [10, 20, 30, None, 50, 90],
         "design": ["b", "only here", "a", "a", "c", "a"],
     }
-    studies = load("dose", columns, scale=["center(group_size)", "design"])
+    studies = load("dose", columns, designs={"scale": ["center(group_size)", "design"]})
     assert studies.left_out == (("2", "missing dose"), ("4", "missing Group size"))
     assert_array_equal(studies.X, [[1, 1], [1, 3], [1, 5], [1, 6]])
-    Z, terms, factors, encode, values = pickle.loads(pickle.dumps(studies.scale_design))
+    Z, terms, factors, encode, values = pickle.loads(pickle.dumps(studies.designs["scale"]))
     assert_array_equal(Z, [[1, -35, 1, 0], [1, -15, 0, 0], [1, 5, 0, 1], [1, 45, 0, 0]])
     assert terms == ("Intercept", "center(group_size)", "design[T.b]", "design[T.c]")
     assert factors == {"center(group_size)": (1,), "design": (2, 3)}
     assert values.to_dict("list") == {"group_size": [10, 30, 50, 90], "design": list("baca")}
     assert_array_equal(encode(values), Z)
     assert_array_equal(encode({"Group size": 46, "design": "c", "dose": 2}), [[1, 1, 0, 1]])
-    assert load("dose", columns).scale_design is None
-    assert load("dose", columns, scale="1").scale_design.values.shape == (5, 0)
+    assert not load("dose", columns).designs
+    assert load("dose", columns, designs={"scale": "1"}).designs["scale"].values.shape == (5, 0)
 
 
 @pytest.mark.parametrize("scale", ["y ~ x", "x - 2000", "wiggle(x)", "x | x", "0", "poly(x, x=)"])
 def test_a_fault_in_the_scale_names_that_option(scale):
     with pytest.raises(InputError, match=r"scale= \(--scale\)") as error:
-        load("x", {"x": [1, 2, 3]}, scale=scale)
+        load("x", {"x": [1, 2, 3]}, designs={"scale": scale})
     assert "moderators" not in str(error.value)

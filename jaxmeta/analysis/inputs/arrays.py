@@ -57,9 +57,12 @@ def term_names(X: Any, design: Float[np.ndarray, "... p"]) -> tuple[str, ...]:
 
 
 def studies_from_arrays(
-    y: ArrayLike, v: ArrayLike, X: ArrayLike | None = None, scale: Any = None
+    y: ArrayLike, v: ArrayLike, X: ArrayLike | None = None, designs: Mapping[str, Any] | None = None
 ) -> Studies:
-    """The complete cases, checked. A warning names each study that is left out."""
+    """The complete cases, checked. A warning names each study that is left out.
+
+    `designs` are any others that the model has, in which a NaN also leaves a study out.
+    """
     effects, variances = (as_numbers(*pair).astype(float) for pair in (("y", y), ("v", v)))
     for name, array in (("y", effects), ("v", variances)):
         if array.ndim != 1:
@@ -86,7 +89,7 @@ def studies_from_arrays(
     if isinstance(y, pd.Series) and not y.index.equals(pd.RangeIndex(len(y))):
         labels = [str(label) for label in y.index]
     missing = {"y": np.isnan(effects), "v": np.isnan(variances), "X": np.isnan(design).any(axis=1)}
-    missing |= {} if scale is None else {"scale": np.isnan(scale).any(axis=1)}
+    missing |= {name: np.isnan(other).any(axis=1) for name, other in (designs or {}).items()}
     kept = ~np.any(list(missing.values()), axis=0)
     left_out = tuple(
         LeftOut(labels[i], " and ".join(f"{n}[{i}]" for n in missing if missing[n][i]) + " missing")

@@ -1,7 +1,7 @@
 """The keyword `scale`: a regression for log τ²."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,12 +24,14 @@ class ScaleRegression(Specification):
 
     Z: Float[np.ndarray, "K d"]
     terms: tuple[str, ...]
+    columns: Mapping[str, Sequence[int]]  # of Z, for each moderator
+    encode: Callable[[Any], np.ndarray] | None
     values: pd.DataFrame  # each row's moderators, as the user has them
-    columns: Mapping[str, Sequence[int]] = field(default_factory=dict)  # of Z, for each of those
-    encode: Callable[[Any], np.ndarray] | None = None
 
     @classmethod
-    def of_array(cls, given: Any, k: int) -> Self:
+    def of_array(cls, given: Any, k: int) -> Self | None:
+        if given is None:
+            return None
         Z = as_numbers("scale", given).astype(float)
         if Z.ndim != 2 or len(Z) != k or not Z.shape[1]:
             raise InputError(
@@ -39,7 +41,7 @@ class ScaleRegression(Specification):
         terms = tuple(name.replace("x", "z") for name in term_names(None, Z))
         terms = term_names(given, Z) if isinstance(given, pd.DataFrame) else terms
         is_intercept = (Z == 1).all(axis=0)
-        return cls(Z, terms, pd.DataFrame(Z, columns=terms).loc[:, ~is_intercept])
+        return cls(Z, terms, {}, None, pd.DataFrame(Z, columns=terms).loc[:, ~is_intercept])
 
     def build(self, y: Any, v: Any, X: Any) -> LocationScale:
         return LocationScale(y, v, X, None, self.Z)  # type: ignore[arg-type]

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmeta as jm
-from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.specification import keywords
 from jaxmeta.cli import main
 from tests import dense
@@ -32,7 +31,7 @@ SIZES = {"treatment_size": "n1", "control_size": "n2"}
 
 
 def read(table, **asked):
-    return keywords.from_table(table, Asked(**asked))
+    return keywords.from_table(table, keywords.Keywords(**asked))
 
 
 def test_v_is_built_as_metafors_vcalc_builds_it():

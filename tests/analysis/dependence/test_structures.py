@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import jaxmeta as jm
 from jaxmeta.analysis.dependence import planning
-from jaxmeta.analysis.dependence.asking import Asked
 from jaxmeta.analysis.fit import analysis_of
 from jaxmeta.analysis.specification import keywords
 from jaxmeta.runtime.host import run_on_host
@@ -56,7 +55,7 @@ def test_a_correlation_in_continuous_time_has_metafors_limits_in_any_unit():
 
 
 def spec_of(table=data, **asked):
-    return keywords.from_table(table, Asked(**asked))[1]
+    return keywords.from_table(table, keywords.Keywords(**asked))[1]
 
 
 SPREADS = np.array([0.1, 0.0, 0.3, 0.2])

@@ -1,36 +1,29 @@
 """Reading a column as numbers, which includes settling its decimal mark."""
 
-from __future__ import annotations
-
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pandas.api.types import is_float_dtype, is_integer_dtype
 
 from jaxmeta.data.messages import option, quoted
 from jaxmeta.data.numerals import is_number, proven_mark, read_number
-from jaxmeta.data.table import Table
+from jaxmeta.data.table import Column, Table
 from jaxmeta.data.text import as_text
-
-if TYPE_CHECKING:
-    from jaxtyping import Float64
-    from numpy.typing import ArrayLike
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _SAMPLE_ROWS = 200
 
 
-def numbers(
-    table: Table, column: str, *, counts: bool = False, cure: str = ""
-) -> Float64[np.ndarray, " rows"]:
+def numbers(table: Table, column: str, *, counts: bool = False, cure: str = "") -> Column:
     """A column's finite values, with NaN for missing ones. Any other cell is an error.
 
     `counts` says that whole numbers are expected. `cure` ends the message for a cell of text.
     """
     if column not in table.parsed:
         series = table.cells[column]
-        values: np.ndarray | None
+        values: Column | None
         if is_float_dtype(series) or is_integer_dtype(series):
             values = series.to_numpy(np.float64, na_value=np.nan)
         else:
@@ -57,7 +50,7 @@ def holds_numbers(table: Table, column: str) -> bool:
     return _plain_numbers(cells) is not None or all(read_number(cell) for cell in cells)
 
 
-def _plain_numbers(cells: list[Any]) -> Float64[np.ndarray, " rows"] | None:
+def _plain_numbers(cells: list[Any]) -> Column | None:
     """The quick way, for a column as programs write it; None if it needs a closer look."""
     try:
         text = " ".join(cells)
@@ -72,7 +65,7 @@ def _plain_numbers(cells: list[Any]) -> Float64[np.ndarray, " rows"] | None:
 
 def _written_numbers(
     table: Table, column: str, cells: list[Any], counts: bool, cure: str
-) -> Float64[np.ndarray, " rows"]:
+) -> Column:
     readings = []
     for position, cell in enumerate(cells):
         reading = read_number(cell)

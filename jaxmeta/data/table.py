@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from jaxmeta.errors import InputError
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Int
+
+Column: TypeAlias = np.ndarray  # a float64 for each row of a table, with NaN where it is missing
 
 
 @dataclass
@@ -48,7 +50,7 @@ class Table:
     labels: Sequence[str] = ()
     origins: pd.DataFrame = field(default_factory=pd.DataFrame)
     notes: list[Note] = field(default_factory=list)
-    parsed: dict[str, np.ndarray] = field(default_factory=dict)
+    parsed: dict[str, Column] = field(default_factory=dict)
     aliases: dict[str, str] = field(default_factory=dict)
     joined: dict[str, str] = field(default_factory=dict)
     positions: Int[np.ndarray, " rows"] = field(init=False)

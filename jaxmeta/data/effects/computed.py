@@ -1,9 +1,5 @@
 """Effects from raw summaries, by a measure's formula."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxmeta.data.effects import medians, statistics
@@ -12,10 +8,7 @@ from jaxmeta.data.effects.measures import Measure
 from jaxmeta.data.effects.result import Effects
 from jaxmeta.data.effects.summaries import Summary, some_spread
 from jaxmeta.data.notes import Note, Topic
-from jaxmeta.data.table import Table
-
-if TYPE_CHECKING:
-    from jaxmeta.data.effects.result import Column
+from jaxmeta.data.table import Column, Table
 
 
 def computed_effects(table: Table, measure: Measure, columns: dict[str, str]) -> Effects:

@@ -1,20 +1,16 @@
 """Effect sizes and their large-sample variances. Group 1 is compared with group 2."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxmeta.data.scales import double_arcsine
+from jaxmeta.data.table import Column
 
-if TYPE_CHECKING:
-    from jaxmeta.data.effects.result import Column
-
-    Estimate = tuple[Column, Column]
-    Formula = Callable[..., Estimate]
+Estimate: TypeAlias = tuple[Column, Column]  # the effects and their variances
+Formula: TypeAlias = Callable[..., Estimate]
 
 
 def difference(of_a_group: Formula) -> Formula:

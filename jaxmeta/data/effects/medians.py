@@ -4,10 +4,7 @@ The means are those of Luo et al. (2018). The SDs are those of Wan et al. (2014)
 (2020) combine where all five numbers are known.
 """
 
-from __future__ import annotations
-
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +12,7 @@ from jaxmeta.data.effects.roles import FIVE_NUMBERS, kind_and_group
 from jaxmeta.data.effects.summaries import Summary
 from jaxmeta.data.messages import quoted
 from jaxmeta.data.notes import Topic
-
-if TYPE_CHECKING:
-    from jaxmeta.data.effects.result import Column
+from jaxmeta.data.table import Column
 
 _FEWEST = 5
 _NOTE = (

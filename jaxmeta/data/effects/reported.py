@@ -1,10 +1,8 @@
 """Effects that come with a variance, a standard error or a confidence interval."""
 
-from __future__ import annotations
-
 import re
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,13 +13,10 @@ from jaxmeta.data.messages import option, quoted
 from jaxmeta.data.notes import Note, Topic
 from jaxmeta.data.numeric import numbers
 from jaxmeta.data.scales import LOG_RATIO, Scale
-from jaxmeta.data.table import Table
+from jaxmeta.data.table import Column, Table
 from jaxmeta.errors import InputError
 
-if TYPE_CHECKING:
-    from jaxtyping import Float64
-
-    from jaxmeta.data.effects.result import Column
+_Interval: TypeAlias = np.ndarray  # three columns stacked: lower limit, estimate and upper limit
 
 # Asymmetry is the difference between an interval's two arms over its width.
 _NOTICEABLE_ASYMMETRY = 0.05
@@ -59,17 +54,18 @@ def reported_effects(
             )
     y = np.log(values["effect"]) if ratio else values["effect"]
 
-    remarks = {}
+    remarks, is_additive = {}, False
     if "lower" in columns:
-        _check_dashes(table, columns, values)
-        _check_interval(table, columns, values)
-        lopsided = _check_symmetry(table, columns, values, ratio)
+        interval = np.stack([values["lower"], values["effect"], values["upper"]])
+        _check_dashes(table, columns, interval)
+        _check_interval(table, columns, interval)
+        lopsided, is_additive = _check_symmetry(table, columns, interval, ratio)
         doubt = (
             "The interval is far from symmetric about the estimate for {}, so the variance taken "
             "from its width is doubtful. Check for a typing error."
         )
         remarks[Note(Topic.READING, doubt)] = lopsided
-        lower, upper = (np.log(values[r]) if ratio else values[r] for r in ("lower", "upper"))
+        lower, _, upper = np.log(interval) if ratio else interval
         v = ((upper - lower) / (2 * _normal_quantile(table, columns["lower"], ci_level))) ** 2
     elif "se" in columns:
         table.forbid(
@@ -81,9 +77,8 @@ def reported_effects(
     else:
         assert variances is not None
         v = _from_matrix(table, variances)
-    is_symmetric = "lower" in columns and _is_additive(values)
     if not logged:
-        check_scale(table, columns["effect"], values["effect"], ratio, is_symmetric)
+        check_scale(table, columns["effect"], values["effect"], ratio, is_additive)
     if ratio and "lower" not in columns:
         column = columns.get("se") or columns.get("variance")
         precision = f"Column {quoted(column)}" if column else "The covariance"
@@ -123,13 +118,13 @@ def _normal_quantile(table: Table, column: str, level: float) -> float:
     return NormalDist().inv_cdf((1 + fraction) / 2)
 
 
-def _check_dashes(table: Table, columns: dict[str, str], values: dict[str, Column]) -> None:
+def _check_dashes(table: Table, columns: dict[str, str], interval: _Interval) -> None:
     """Stop at "-0.3 (-0.5-0.1)", where the estimate speaks for the other sign of the limit."""
     source = table.joined.get(columns["upper"])
     if source is None:
         return
-    effect, lower, upper = values["effect"], values["lower"], values["upper"]
-    rounding = 1.5 * _last_digit(np.stack([effect, lower, upper]))
+    lower, effect, upper = interval
+    rounding = 1.5 * _last_digit(interval)
     as_read, otherwise = (np.abs(lower + limit - 2 * effect) for limit in (upper, -upper))
     one_dash = [bool(re.search(r"\d ?- ?[\d.]", plain(cell))) for cell in table.cells[source]]
     table.forbid(
@@ -139,8 +134,8 @@ def _check_dashes(table: Table, columns: dict[str, str], values: dict[str, Colum
     )
 
 
-def _check_interval(table: Table, columns: dict[str, str], values: dict[str, Column]) -> None:
-    effect, lower, upper = values["effect"], values["lower"], values["upper"]
+def _check_interval(table: Table, columns: dict[str, str], interval: _Interval) -> None:
+    lower, effect, upper = interval
     table.forbid(lower > upper, columns["lower"], "is above the upper limit. Are they swapped?")
     table.forbid(
         lower == upper, columns["lower"], "equals the upper limit. Give the limits more digits."
@@ -153,37 +148,31 @@ def _check_interval(table: Table, columns: dict[str, str], values: dict[str, Col
 
 
 def _check_symmetry(
-    table: Table, columns: dict[str, str], values: dict[str, Column], ratio: bool
-) -> np.ndarray:
-    """Stop if the intervals are those of ratios not declared as such; mark other lopsided ones."""
-    triples = np.stack([values["lower"], values["effect"], values["upper"]])
-    rounding = np.full_like(triples, _last_digit(triples) / 2)
-    raw, raw_excess = _asymmetry(triples, rounding)
-    logged, logged_excess = _asymmetry(np.log(triples), rounding / triples)
+    table: Table, columns: dict[str, str], interval: _Interval, ratio: bool
+) -> tuple[np.ndarray, bool]:
+    """Stop if the intervals are those of ratios that were not declared as such.
+
+    Returns a mask of the other lopsided ones, and whether they are plainly not those of ratios.
+    """
+    rounding = np.full_like(interval, _last_digit(interval) / 2)
+    raw, raw_excess = _asymmetry(interval, rounding)
+    logged, logged_excess = _asymmetry(np.log(interval), rounding / interval)
     if ratio:
-        return logged_excess > _GROSS_ASYMMETRY
-    if not (triples <= 0).any() and np.nansum(raw) > 2 * np.nansum(logged):
+        return logged_excess > _GROSS_ASYMMETRY, False
+    are_positive = not (interval <= 0).any()
+    if are_positive and np.nansum(raw) > 2 * np.nansum(logged):
         table.forbid(
             (raw_excess > _NOTICEABLE_ASYMMETRY) & (logged < raw / 2),
             columns["effect"],
             "is not in the middle of its interval, and the intervals are symmetric on the log "
             f"scale. For ratios set {option('ratio')}; otherwise give {option('se')}.",
         )
-    return raw_excess > _GROSS_ASYMMETRY
+    return raw_excess > _GROSS_ASYMMETRY, not are_positive or np.nansum(logged) > 2 * np.nansum(raw)
 
 
-def _is_additive(values: dict[str, Column]) -> bool:
-    """Whether the intervals are plainly not those of ratios."""
-    triples = np.stack([values["lower"], values["effect"], values["upper"]])
-    raw, logged = (_asymmetry(t, np.zeros_like(t))[0] for t in (triples, np.log(triples)))
-    return bool((triples <= 0).any() or np.nansum(logged) > 2 * np.nansum(raw))
-
-
-def _asymmetry(
-    triples: Float64[np.ndarray, "3 rows"], rounding: Float64[np.ndarray, "3 rows"]
-) -> tuple[Column, Column]:
-    """Each interval's asymmetry, and the part of it that rounding cannot explain."""
-    lower, estimate, upper = triples
+def _asymmetry(interval: _Interval, rounding: np.ndarray) -> tuple[Column, Column]:
+    """Each interval's asymmetry, and the part that its numbers' `rounding` cannot explain."""
+    lower, estimate, upper = interval
     gap = np.abs(lower + upper - 2 * estimate)
     return gap / (upper - lower), (gap - np.array([1, 2, 1]) @ rounding) / (upper - lower)
 

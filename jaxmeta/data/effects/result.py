@@ -1,18 +1,12 @@
 """What both ways of getting effects return."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmeta.data.notes import Note
 from jaxmeta.data.scales import Scale
-
-if TYPE_CHECKING:
-    from jaxtyping import Float64
-
-    Column = Float64[np.ndarray, " rows"]
+from jaxmeta.data.table import Column
 
 
 class Effects(NamedTuple):

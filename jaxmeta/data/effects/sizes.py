@@ -1,34 +1,26 @@
 """Each study's total sample size."""
 
-from __future__ import annotations
-
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmeta.data.effects.roles import all_names
 from jaxmeta.data.numeric import numbers
-from jaxmeta.data.table import Table
+from jaxmeta.data.table import Column, Table
 from jaxmeta.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxtyping import Float64
 
 # Each entry has the names of the columns that add up to the size.
 _SIZE_COLUMNS = ([all_names("n1"), all_names("n2")], [("ni", "n", "sample size", "total n")])
 
 
-def sample_sizes(
-    table: Table, summaries: dict[str, np.ndarray] | None
-) -> Float64[np.ndarray, " rows"]:
+def sample_sizes(table: Table, summaries: dict[str, Column] | None) -> Column:
     """From the summaries, or else from columns of the usual names. NaN where it is not known."""
     if totals := [values for role, values in (summaries or {}).items() if role[0] == "n"]:
         return np.sum(totals, axis=0)
     return np.sum(group_sizes(table), axis=0)
 
 
-def group_sizes(table: Table) -> list[Float64[np.ndarray, " rows"]]:
+def group_sizes(table: Table) -> list[Column]:
     """Those of two groups, or else their total, from columns of the usual names."""
     # Few analyses need the sizes, so a fault in these columns stops none and gets no note.
     aside = Table(table.cells, delimiter=table.delimiter, decimal=table.decimal)

@@ -1,21 +1,14 @@
 """A standardized difference from Cohen's d, or from the t, F or p of the test of the means."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxmeta.data.categories import texts
-from jaxmeta.data.effects.formulas import unbiased
+from jaxmeta.data.effects.formulas import Estimate, unbiased
 from jaxmeta.data.effects.summaries import Summary
 from jaxmeta.data.messages import option
 from jaxmeta.data.notes import Topic
 from jaxmeta.data.numerals import rough_number
-
-if TYPE_CHECKING:
-    from jaxmeta.data.effects.formulas import Estimate
-    from jaxmeta.data.effects.result import Column
+from jaxmeta.data.table import Column
 
 # In order of preference: each is further from the effect, or is printed with fewer digits.
 _SOURCES = {

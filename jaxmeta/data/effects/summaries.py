@@ -1,11 +1,8 @@
 """Reading and checking each kind of raw summary: counts, rates, means and correlations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,10 +11,7 @@ from jaxmeta.data.effects.roles import kind_and_group
 from jaxmeta.data.messages import quoted
 from jaxmeta.data.notes import Note, Topic
 from jaxmeta.data.numeric import numbers
-from jaxmeta.data.table import Table
-
-if TYPE_CHECKING:
-    from jaxmeta.data.effects.result import Column
+from jaxmeta.data.table import Column, Table
 
 
 @dataclass

@@ -13,6 +13,7 @@ from jaxmeta.data.effects.roles import (
     Roles,
     all_names,
     kind_and_group,
+    of_kind,
     plain_names,
     short_names,
     usual_names,
@@ -56,29 +57,31 @@ def assign_roles(table: Table, roles: Roles, given: dict[str, str] | list[str]) 
         columns[role] = table.find(column)
 
     guessed: dict[str, str] = {}
-    absent = {}
+    absent = []
     for role in roles.order:
-        alternatives = [role, *([roles.stand_ins[role]] if role in roles.stand_ins else [])]
-        if not any(alternative in columns for alternative in alternatives):
+        alternatives = roles.alternatives(role)
+        if columns.keys().isdisjoint(alternatives):
             found = _by_usual_name(table, roles, alternatives)
             if not found:
-                guessed |= (found := _by_plain_name(table, alternatives))
+                found = _by_plain_name(table, alternatives)
+                guessed |= found
             if not found and role not in roles.unused:
-                absent[role] = alternatives
+                absent.append(role)
             columns |= found
-        if role.startswith("sd") and role in columns:
-            columns.pop(alternatives[-1], None)
-        if role.startswith(("events", "mean")) and role in columns:
+        kind = kind_and_group(role)[0]
+        if kind == "sd" and role in columns:
+            columns.pop(roles.stand_ins[role], None)  # the standard error is not needed
+        if kind in ("events", "mean") and role in columns:
             _split_joined(table, roles, role, columns)
-    found = _other_columns(table, roles, columns, is_needed=bool(absent))
+    found = _other_columns(table, roles, columns, are_needed=bool(absent))
     columns, guessed = columns | found, guessed | found
     split_quantiles(table, columns)
 
-    for role, alternatives in absent.items():
+    for role in absent:
         if not _has_another_source(role, columns):
             raise InputError(
-                f"No column was found for {' or '.join(alternatives)}. With {option('columns')}, "
-                f"give {roles} as role=column.{_other_ways(roles)} "
+                f"No column was found for {' or '.join(roles.alternatives(role))}. With "
+                f"{option('columns')}, give {roles} as role=column.{_other_ways(roles)} "
                 f"The columns are {listed(table.names, 15)}."
             )
     if len(set(columns.values())) < len(columns):
@@ -95,7 +98,7 @@ def note_guesses(table: Table, guessed: dict[str, str]) -> None:
 
 def overlooked(table: Table, roles: Roles, columns: dict[str, str]) -> str:
     """Advice on the unused columns that might give the effects which are missing, if any."""
-    medians = [role.replace("mean", "median") for role in roles.order if role.startswith("mean")]
+    medians = [role.replace("mean", "median") for role in of_kind(roles.order, "mean")]
     keys = {name_key(name) for role in (*roles.others, *medians) for name in all_names(role)}
     used = {table.joined.get(column, column) for column in columns.values()}
     spare = [name for name in table.names if name_key(name) in keys - {"sign"} and name not in used]
@@ -139,12 +142,15 @@ def _by_plain_name(table: Table, alternatives: list[str]) -> dict[str, str]:
 
 
 def _other_columns(
-    table: Table, roles: Roles, columns: dict[str, str], is_needed: bool
+    table: Table, roles: Roles, columns: dict[str, str], are_needed: bool
 ) -> dict[str, str]:
-    """Beside means, a "t" may be a time and an "F" the women, so only metafor's names count."""
+    """The columns of `roles.others`. They `are_needed` if a role in `roles.order` has no column.
+
+    Otherwise only metafor's names count for a statistic: "t" may be a time and "F" the women.
+    """
     found: dict[str, str] = {}
     for role in [role for role in roles.others if role not in columns]:
-        if is_needed or role not in STATISTICS:
+        if are_needed or role not in STATISTICS:
             column = table.first_of(all_names(role))
         elif role == "sign":
             column = None if {*columns, *found}.isdisjoint(STATISTICS) else table.first_of([role])
@@ -171,10 +177,11 @@ def _split_joined(table: Table, roles: Roles, role: str, columns: dict[str, str]
         return
     shape, kinds = held
     parts = [kind + group for kind in kinds]
-    pair = next(({r, s} for r, s in roles.stand_ins.items() if {r, s} & set(parts[1:2])), set())
-    # Naming the column for a stand-in too says what its second number is, as in se1=.
-    parts[1:2] = [other for other in pair if columns.get(other) == column][:1] or parts[1:2]
+    if len(parts) > 1:
+        # Naming the column for a stand-in too says what its second number is, as in se1=.
+        named = (other for other in roles.alternatives(parts[1]) if columns.get(other) == column)
+        parts[1] = next(named, parts[1])
     has_own = {other for other, own in columns.items() if own != column}
     for part, name in split_column(table, column, shape, parts).items():
-        if not has_own & (pair if part in pair else {part}):
+        if has_own.isdisjoint(roles.alternatives(part)):
             columns[part] = name

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmeta.data.effects import formulas as f
 from jaxmeta.data.effects import summaries as read
 from jaxmeta.data.effects.formulas import change, difference
-from jaxmeta.data.effects.roles import QUANTILES, STATISTICS, Roles
+from jaxmeta.data.effects.roles import QUANTILES, STATISTICS, Roles, of_kind
 from jaxmeta.data.effects.summaries import Summary, above, enough_to_standardize, means_of_one_sign
 from jaxmeta.data.messages import option
 from jaxmeta.data.names import name_key
@@ -207,7 +207,7 @@ def code_of(scale: Scale) -> str | None:
 
 def _with_medians(measure: Measure) -> Measure:
     roles = measure.kind.roles
-    means = [role for role in roles.order if role.startswith("mean")]
+    means = of_kind(roles.order, "mean")
     if not means:
         raise InputError(
             f"{option('from_medians')} estimates means, but this measure takes {roles}."

@@ -25,7 +25,7 @@ def reported_columns(
     table: Table, given: dict[str, str], ratio: bool, has_variances: bool = False
 ) -> dict[str, str]:
     """The column of the effect and of one precision. `given` has those that the user named."""
-    asked = [roles for roles in _PRECISIONS if any(role in given for role in roles)]
+    asked = _precisions_in(given)
     if len(asked) > 1:
         raise InputError(
             f"{option(asked[0][0])} and {option(asked[1][0])} both give the precision. Use one."
@@ -38,8 +38,12 @@ def reported_columns(
             table, {known[role] for role in ("lower", "upper") if role in known}
         )
 
-    columns = {"effect": known["effect"], **_precision(table, known, ratio)}
-    if len(columns) == 1 and not has_variances:
+    precision = _precision(table, known, ratio)
+    if not precision:
+        precision = _split_interval(table, set(filter(_INTERVAL_NAME.fullmatch, table.names)))
+        known |= precision  # the split has its own note, so these are not listed as guesses
+    columns = {"effect": known["effect"], **precision}
+    if not precision and not has_variances:
         raise InputError(
             f"Give the effects' precision with {option('variance')}, {option('se')}, or "
             f"{option('lower')} and {option('upper')}. The columns are {listed(table.names, 15)}."
@@ -58,6 +62,10 @@ def reported_columns(
             f"the effect; {option('measure')} OE computes effects from the two."
         )
     return columns
+
+
+def _precisions_in(columns: dict[str, str]) -> list[tuple[str, ...]]:
+    return [roles for roles in _PRECISIONS if not columns.keys().isdisjoint(roles)]
 
 
 def _usual_effect(table: Table, ratio: bool) -> str:
@@ -85,7 +93,7 @@ def _precision(table: Table, known: dict[str, str], ratio: bool) -> dict[str, st
         found = known.get(role) or table.first_of([*own, *USUAL_NAMES[role]])
         return None if role not in known and found == _variance_of_o_minus_e(table) else found
 
-    asked = [roles for roles in _PRECISIONS if any(role in known for role in roles)]
+    asked = _precisions_in(known)
     # Beside a ratio, an interval is the one precision whose scale is not in doubt.
     for roles in asked or (_PRECISIONS[::-1] if ratio else _PRECISIONS):
         found = {role: name for role in roles if (name := column(role))}
@@ -93,9 +101,7 @@ def _precision(table: Table, known: dict[str, str], ratio: bool) -> dict[str, st
             return found
     if asked:
         raise InputError(f"An interval needs both {option('lower')} and {option('upper')}.")
-    limits = _split_interval(table, set(filter(_INTERVAL_NAME.fullmatch, table.names)))
-    known |= limits
-    return limits
+    return {}
 
 
 def _split_interval(table: Table, candidates: set[str]) -> dict[str, str]:
@@ -125,15 +131,15 @@ def _split_effect(table: Table, column: str, named: dict[str, str]) -> dict[str,
     said = set(wording.words(joined.described(table, column)))
     if shape is joined.spread:
         roles = ["variance" if "variance" in named or said & {"var", "variance"} else "se"]
-        doubt, cure = said & {"sd", "deviation", "ci", "p", "n", "t"}, "se"
-        doubt = set() if said & {"se", "sem"} else doubt
+        meant, keyword = "a standard error", "se"
+        against = set() if said & {"se", "sem"} else said & {"sd", "deviation", "ci", "p", "n", "t"}
     else:
-        roles, doubt, cure = ["lower", "upper"], said & {"iqr", "range"}, "lower"
-    if doubt and named.keys() <= {"effect"}:
-        meant = "a standard error" if cure == "se" else "a confidence interval"
+        roles, meant, keyword = ["lower", "upper"], "a confidence interval", "lower"
+        against = said & {"iqr", "range"}
+    if against and named.keys() <= {"effect"}:
         raise InputError(
-            f"Column {quoted(column)} says {quoted(min(doubt).upper())}, so what follows each "
-            f"effect may not be {meant}. If it is, name the column in {option(cure)} too; if not, "
-            f"name the column that has the precision, or use {option('measure')}."
+            f"Column {quoted(column)} says {quoted(min(against).upper())}, so what follows each "
+            f"effect may not be {meant}. If it is, name the column in {option(keyword)} too; if "
+            f"not, name the column that has the precision, or use {option('measure')}."
         )
     return joined.split_column(table, column, shape, ["effect", *roles])

@@ -91,11 +91,19 @@ class Roles:
     def kinds(self) -> set[str]:
         return {kind_and_group(role)[0] for role in self.all}
 
+    def alternatives(self, role: str) -> list[str]:
+        """The roles that can fill the same place, such as sd1 and se1."""
+        return next((list(pair) for pair in self.stand_ins.items() if role in pair), [role])
+
     def role_of(self, name: str) -> str | None:
         return next((r for r in self.all if name_key(name) in map(name_key, usual_names(r))), None)
 
     def is_meant(self, name: str, others: Iterable[str]) -> bool:
-        """A two-letter name of metafor's needs another of its names beside it, written alike."""
+        """Whether a column of this usual name holds that role, given the `others` beside it.
+
+        A two-letter name of metafor's can mean something else, as "CI" does. It counts beside
+        another of metafor's names in the same case, or in lower case if it is no everyday word.
+        """
         metafor = {n for role in self.all for n in _ALIASES.get(role, ()) if n.endswith("i")}
         if name_key(name) not in metafor or len(name_key(name)) > 2:
             return True
@@ -113,6 +121,11 @@ class Roles:
 def kind_and_group(role: str) -> tuple[str, str]:
     kind = role.rstrip("12")
     return kind, role[len(kind) :]
+
+
+def of_kind(roles: Iterable[str], *kinds: str) -> list[str]:
+    """Such as n1 and n2 for "n"."""
+    return [role for role in roles if kind_and_group(role)[0] in kinds]
 
 
 def usual_names(role: str) -> tuple[str, ...]:

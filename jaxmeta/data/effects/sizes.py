@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from jaxmeta.data.effects.roles import all_names
+from jaxmeta.data.effects.roles import all_names, of_kind
 from jaxmeta.data.numeric import numbers
 from jaxmeta.data.table import Column, Table
 from jaxmeta.errors import InputError
@@ -15,8 +15,8 @@ _SIZE_COLUMNS = ([all_names("n1"), all_names("n2")], [("ni", "n", "sample size",
 
 def sample_sizes(table: Table, summaries: dict[str, Column] | None) -> Column:
     """From the summaries, or else from columns of the usual names. NaN where it is not known."""
-    if totals := [values for role, values in (summaries or {}).items() if role[0] == "n"]:
-        return np.sum(totals, axis=0)
+    if summaries and (sizes := of_kind(summaries, "n")):
+        return np.sum([summaries[role] for role in sizes], axis=0)
     return np.sum(group_sizes(table), axis=0)
 
 

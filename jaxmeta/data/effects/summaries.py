@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxmeta.data.effects.roles import kind_and_group
+from jaxmeta.data.effects.roles import of_kind
 from jaxmeta.data.messages import quoted
 from jaxmeta.data.notes import Note, Topic
 from jaxmeta.data.numeric import numbers
@@ -44,8 +44,7 @@ class Summary:
         return values
 
     def of_kind(self, kind: str) -> dict[str, Column]:
-        """Such as n1 and n2 for "n"."""
-        return {role: own for role, own in self.values.items() if kind_and_group(role)[0] == kind}
+        return {role: self.values[role] for role in of_kind(self.values, kind)}
 
     def forbid(self, wrong: np.ndarray, role: str, problem: str) -> None:
         if wrong.any():

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmeta.data.categories import texts
 from jaxmeta.data.effects.result import Effects
-from jaxmeta.data.effects.roles import kind_and_group
+from jaxmeta.data.effects.roles import kind_and_group, of_kind
 from jaxmeta.data.messages import counted, listed
 from jaxmeta.data.notes import Topic
 from jaxmeta.data.numerals import is_number
@@ -32,9 +32,9 @@ _POOLED = re.compile(
 _YEAR = re.compile(r"(?<![\d.=])(?<!= )(?:19|20)\d\d(?![\d.])")
 # Names that get a note if their row stays: a total with a year, or SD, which is also a state.
 _SUSPECT = re.compile(r"(?:total|overall|pooled|sd)\b", re.IGNORECASE)
-# A sum is believed if chance would give one in fewer tables than this, and mentioned up to that.
-_BELIEVED, _MENTIONED = 1e-3, 0.05
-_TRIAL_NAME = "TOTAL"  # trials have been called this, so counts get to decide
+# A row that is a sum is left out, or gets a note, if chance gives one less often than this.
+_CHANCE_TO_DROP, _CHANCE_TO_NOTE = 1e-3, 0.05
+_TRIAL_NAME = "TOTAL"  # also the name of real trials, so counts decide if there are any
 
 
 def drop_named_totals(table: Table, has_counts: bool) -> None:
@@ -83,11 +83,12 @@ def drop_sums(table: Table, effects: Effects) -> bool:
     for row in np.flatnonzero(chance < 1).tolist():
         label = labels[row]
         is_unlike_the_rest = label == _TRIAL_NAME or (not label and others_are_named)
-        pooled[row] = is_unlike_the_rest or (chance[row] < _BELIEVED and not _YEAR.search(label))
+        is_beyond_chance = chance[row] < _CHANCE_TO_DROP and not _YEAR.search(label)
+        pooled[row] = is_unlike_the_rest or is_beyond_chance
     if pooled.any():
         _drop(table, pooled, labels, "by the numbers")
         return True
-    doubtful = (chance < _MENTIONED) | np.array([bool(_SUSPECT.match(s)) for s in labels])
+    doubtful = (chance < _CHANCE_TO_NOTE) | np.array([bool(_SUSPECT.match(s)) for s in labels])
     if doubtful.any():
         names = listed(labels[row] or table.row(row) for row in np.flatnonzero(doubtful).tolist())
         text = f"{names} may sum up other rows, but was analysed as a study. If it does, delete it."
@@ -109,8 +110,7 @@ def _drop(table: Table, pooled: np.ndarray, names: list[str], how: str) -> None:
 
 def _chance_of_sums(summaries: dict[str, np.ndarray]) -> np.ndarray:
     """For a row that is a sum, roughly how often chance gives a table one as good; else inf."""
-    sizes = [role for role in summaries if role[0] == "n" or role.startswith(("time", "variance"))]
-    events = [role for role in summaries if role.startswith(("events", "oe"))]
+    sizes, events = of_kind(summaries, "n", "time", "variance"), of_kind(summaries, "events", "oe")
     counts = np.column_stack([summaries[role] for role in sizes + events])
     counts[np.isnan(counts).any(axis=1)] = 0
     k, size = len(counts), counts[:, 0]
@@ -128,22 +128,22 @@ def _chance_of_sums(summaries: dict[str, np.ndarray]) -> np.ndarray:
             # Round and equal sizes add up easily; each further count, and each row, makes it rarer.
             step = 10 if size[row] % 10 == 0 else 5 if size[row] % 5 == 0 else 1
             odds = k * min(1, 2 * step * parts / size[row]) * 0.3 ** min(parts - 2, 4)
-            free = [*(set(counts[row, : len(sizes)]) - {size[row]}), *counts[row, len(sizes) :]]
-            odds /= np.prod(1 + 2 * np.sqrt(np.abs(free)))
+            others = [*(set(counts[row, : len(sizes)]) - {size[row]}), *counts[row, len(sizes) :]]
+            odds /= np.prod(1 + 2 * np.sqrt(np.abs(others)))
             chance[row] = min(chance[row], _given_means(odds, summaries, row, run))
     return chance
 
 
 def _given_means(odds: float, summaries: dict[str, np.ndarray], row: int, run: slice) -> float:
     """Sizes alone prove little. A pooled row also has the mean of the others' means."""
-    for role in [role for role in summaries if role.startswith("mean") or role == "r"]:
+    for role in of_kind(summaries, "mean", "r"):
         size = "n" if "n" in summaries else f"n{kind_and_group(role)[1]}"  # pairs share one
         values, sizes = summaries[role][run], summaries[size][run]
         known = ~np.isnan(values) & (sizes > 0)
         if np.isnan(summaries[role][row]) or not known.any():
             return np.inf  # the row is left out as incomplete
         gap = abs(summaries[role][row] - np.average(values[known], weights=sizes[known]))
-        odds = odds / 5 if gap <= 0.1 * np.ptp(values[known]) else max(odds * 10, _BELIEVED)
+        odds = odds / 5 if gap <= 0.1 * np.ptp(values[known]) else max(odds * 10, _CHANCE_TO_DROP)
     return odds
 
 
@@ -155,5 +155,5 @@ def _chance_of_pooled_effect(effects: Effects) -> np.ndarray:
         y, w = effects.y[rows], 1 / effects.v[rows]
         gap = abs(y[-1] - w[:-1] @ y[:-1] / w[:-1].sum())
         if abs(w[-1] / w[:-1].sum() - 1) < 0.2 and gap * np.sqrt(w[-1]) < 0.2:
-            chance[rows[-1]] = _BELIEVED  # rounding leaves too much room to be sure
+            chance[rows[-1]] = _CHANCE_TO_DROP  # rounding leaves too much room to be sure
     return chance

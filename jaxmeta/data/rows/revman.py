@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.data.categories import texts
+from jaxmeta.data.effects.roles import of_kind
 from jaxmeta.data.messages import counted, listed, option
 from jaxmeta.data.notes import Topic
 from jaxmeta.data.numerals import rough_number
@@ -15,7 +16,7 @@ from jaxmeta.errors import InputError
 
 _NUMBERING = ("Comparison Number", "Outcome Number", "Subgroup Number")
 _HEADINGS = ("Comparison", "Outcome", "Subgroup")
-# For each version, the columns that tell analyses apart, and those that betray an export.
+# For each version, the columns that tell analyses apart, and those that only an export has.
 _ANALYSES = (
     ((*_NUMBERING[:2], "Outcome"), [["Outcome Number"], _NUMBERING[::2]]),
     (("Analysis group", "Analysis number", "Analysis name"), [["Analysis name", "Analysis group"]]),
@@ -31,8 +32,8 @@ _NEVER_ZERO = (
 
 def analysis_columns(table: Table) -> list[str]:
     """The columns that number and name each analysis, if the table is an export."""
-    for names, proof in _ANALYSES:
-        if all(table.first_of(one_of) for one_of in proof):
+    for names, required in _ANALYSES:
+        if all(table.first_of(one_of) for one_of in required):
             return [column for name in names if (column := table.first_of([name]))]
     return []
 
@@ -77,7 +78,7 @@ def _values(table: Table, name: str) -> np.ndarray:
 
 
 def _rough(table: Table, column: str) -> np.ndarray:
-    """No cell is judged before its row is chosen."""
+    """NaN for a cell that is no number: it is no error until its row has been chosen."""
     return np.array(list(map(rough_number, table.cells[column].tolist())))
 
 
@@ -122,21 +123,24 @@ def drop_second_entries(table: Table, in_use: Collection[str]) -> None:
 
 def mark_empty_cells(table: Table, columns: dict[str, str]) -> None:
     """Take RevMan's zeros for what they are in the `columns` that give the effects."""
-    values = [c for role, c in columns.items() if role.startswith(("events", "mean", "oe", "eff"))]
+    values = [columns[role] for role in of_kind(columns, "events", "mean", "oe", "effect")]
     if values and not any(np.nan_to_num(_rough(table, c)).any() for c in values):
         raise InputError(
             f"{listed(values)} hold nothing but 0 in these rows, so this analysis has no events or "
             f"has another type of data. Choose another {option('measure')}, or other rows with "
             f"{option('where')}."
         )
-    for column in [c for role, c in columns.items() if role.startswith("sd")]:
-        if (empty := _rough(table, column) == 0).any():
-            table.put(column, table.cells[column].astype(object).mask(empty, "not estimable"))
+    for role in of_kind(columns, "sd"):
+        if (empty := _rough(table, columns[role]) == 0).any():
+            _mark(table, columns[role], empty)
             table.note("RevMan gives no weight to a study with an SD of 0 in either group.")
     for names in _NEVER_ZERO:
         own = [c for name in names if (c := table.first_of([name])) and c in columns.values()]
-        if len(own) == len(names):
-            empty = np.all([_rough(table, c) == 0 for c in own], axis=0)
-            own += [columns["effect"]] if "effect" in columns else []
-            for column in own if empty.any() else ():
-                table.put(column, table.cells[column].astype(object).mask(empty, "not estimable"))
+        empty = np.all([_rough(table, column) == 0 for column in own], axis=0)
+        if len(own) == len(names) and empty.any():
+            for column in filter(None, [*own, columns.get("effect")]):
+                _mark(table, column, empty)
+
+
+def _mark(table: Table, column: str, empty: np.ndarray) -> None:
+    table.put(column, table.cells[column].astype(object).mask(empty, "not estimable"))

@@ -46,11 +46,12 @@ def assemble(
 
     values = {variable: own[kept].reset_index(drop=True) for variable, own in values.items()}
     factors = {}
-    for variable in [variable for variable, own in values.items() if own.dtype == "category"]:
-        values[variable], column = values[variable].cat.remove_unused_categories(), variable.column
-        factors[column] = values[variable].cat.categories
-        check_levels(table, column, factors[column], kept)
-        note_unordered_dates(table, column, factors[column])
+    for variable, own in values.items():
+        if own.dtype == "category":
+            values[variable] = own.cat.remove_unused_categories()
+            levels = factors[variable.column] = values[variable].cat.categories
+            check_levels(table, variable.column, levels, kept)
+            note_unordered_dates(table, variable.column, levels)
     rows = np.flatnonzero(kept)
 
     def design_of(formula: Formula) -> Design:
@@ -67,7 +68,7 @@ def assemble(
     note_mixed_differences(table, effects, kept)
     note_repeated_studies(table, kept, has_unnamed="" in compress(names, kept))
     grouping = {name: _group(table, table.find(name), kept) for name in dict.fromkeys(groups)}
-    notes = tuple(dict.fromkeys(table.notes))  # those on columns that nothing uses come after
+    notes = tuple(dict.fromkeys(table.notes))  # before `cleaned` reads the unused columns
     summaries = None if effects.summaries is None else pd.DataFrame(effects.summaries)[kept]
     sizes = sample_sizes(table, effects.summaries)[kept]
     labels, positions = tuple(compress(table.labels, kept)), table.positions[kept]

@@ -63,35 +63,29 @@ def codes_that_merge(table: Table, column: str) -> list[str]:
 
 def moderator_values(table: Table, column: str, *, as_categories: bool) -> pd.Series:
     """Float64 or categorical values. A mix of numbers and text is an error unless told apart."""
-    series = table.cells[column]
-    declared = isinstance(series.dtype, pd.CategoricalDtype)
-    if not declared and holds_numbers(table, column):
-        values = pd.Series(numbers(table, column))
-        if not as_categories:
-            return values
-        if codes := codes_that_merge(table, column):
-            table.note(
-                f"In {quoted(column)}, {listed(codes)} were kept apart, as codes. Write them alike "
-                "if they are one number."
-            )
-            return pd.Series(as_written(table, column))
-        # Whole numbers name their levels "1948" rather than "1948.0".
-        levels = values.astype("category")
-        distinct = levels.cat.categories
-        return (
-            levels.cat.rename_categories(distinct.astype("int64"))
-            if are_whole(distinct)
-            else levels
-        )
-
-    if declared:
+    if isinstance(table.cells[column].dtype, pd.CategoricalDtype):
         return pd.Series(as_written(table, column))
+    if holds_numbers(table, column):
+        return _number_levels(table, column) if as_categories else pd.Series(numbers(table, column))
     cells = texts(table, column)
     present = [cell for cell in dict.fromkeys(cells) if cell is not None]
     if not as_categories and _meant_as_numbers(present):
         cure = f"Correct it, or write C({column}) in the formula to use categories."
         return pd.Series(numbers_or_truths(table, column, cure))
     return pd.Series(pd.Categorical(cells, sorted(present)))
+
+
+def _number_levels(table: Table, column: str) -> pd.Series:
+    if codes := codes_that_merge(table, column):
+        table.note(
+            f"In {quoted(column)}, {listed(codes)} were kept apart, as codes. Write them alike "
+            "if they are one number."
+        )
+        return pd.Series(as_written(table, column))
+    levels = pd.Categorical(numbers(table, column))
+    if are_whole(levels.categories):  # so that a level is named "1948" rather than "1948.0"
+        levels = levels.rename_categories(levels.categories.astype("int64"))
+    return pd.Series(levels)
 
 
 def numbers_or_truths(table: Table, column: str, cure: str = "") -> np.ndarray:

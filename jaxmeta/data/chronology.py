@@ -81,7 +81,7 @@ def _clock(hours: str | None, minutes: str | None, seconds: str | None, half: st
 
 
 def _moment(text: str, order: str) -> tuple[date, float] | None:
-    """The date with its parts in `order`. A month's name or a year in full finds its own place."""
+    """The date with its parts in `order`. A month's name or a full year can stand anywhere."""
     match = _DATE.fullmatch(re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.lower()))
     if not match:
         return None

@@ -17,9 +17,9 @@ def cleaned(
 ) -> tuple[pd.DataFrame, dict[str, str], dict[str, pd.Categorical]]:
     """The fields `table`, `unreadable` and `codes` of `Studies`.
 
-    `factors` has the levels of the categorical moderators, whose cells are known to be no slip.
-    A slip in a column that nothing uses must not stop the analysis, so the message is kept for
-    whoever asks for that column later.
+    `factors` has the levels of the categorical moderators, in which text is no mistake. A mistake
+    in a column that nothing uses must not stop the analysis, so the message is kept for whoever
+    asks for that column later.
     """
     columns, unreadable, codes = {}, {}, {}
     for name, cells in table.cells.items():

@@ -42,7 +42,8 @@ def match_name(name: object, names: Collection[str], kind: str = "column") -> st
             raise InputError(
                 f"{quoted(name)} could be the {kind}s {listed(matches)}. Spell one of them exactly."
             )
-    repeats = [other for other in names if unnumbered_key(other) == wanted]
+    key = name_key(name)
+    repeats = [other for other in names if unnumbered_key(other) == key]
     if len(repeats) > 1:
         raise InputError(
             f"{len(repeats)} {kind}s are named {quoted(name)}. From left to right they go by "

@@ -25,7 +25,7 @@ Column: TypeAlias = np.ndarray  # a float64 for each row of a table, with NaN wh
 
 @dataclass
 class Table:
-    """Columns as they were read, and what reading them has taught so far.
+    """Columns as they were read, and what is known about them so far.
 
     Attributes:
         cells: the columns, under unique names. The index is the DataFrame's own, or the
@@ -34,7 +34,7 @@ class Table:
         delimiter, decimal: the file's field separator, and the decimal mark if the user gave it.
         label: the column that the user gave for the studies' names.
         labels: the studies' names once they are known, with "" for a row that has none.
-        origins: for each column that tells which study a row came from, its word, by position.
+        origins: each row's study according to each column that names studies, by position.
         notes: what the user should be told about how the table was understood.
         parsed: the columns already read as numbers.
         aliases: further names for columns, such as "Control Events" under a header of two rows.

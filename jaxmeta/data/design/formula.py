@@ -21,9 +21,10 @@ PLACEHOLDER = r"_(?:column|fitted)\d+_"
 # Formulaic silently drops the column of a level that starts with "__", so those get this prefix.
 ESCAPE = "_escaped_level_"
 _SUMMARIES = ("mean", "median", "sd", "min", "max")
-_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "I", "C", "center", "scale")
-_FUNCTIONS_OF_R = (*_SUMMARIES, "relevel", "c")
-_FUNCTIONS_OF_A_BASIS = ("poly", "bs", "cr", "cc")
+_FUNCTIONS = (
+    *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "I", "C", "center", "scale"),
+    *(*_SUMMARIES, "relevel", "c", "poly", "bs", "cr", "cc"),
+)
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _R_SPELLINGS = {"factor": "C", "as.factor": "C", "ln": "log"}
 
@@ -139,8 +140,8 @@ def _rewrite(
         )
     text = re.sub(r", ?na\.rm ?= ?T(RUE)?\b", "", text)  # the fitted studies lack no value
     # Names such as "Dose (mg)" or "follow-up" must be seen before their parts are.
-    awkward = [c for c in columns if not c.isidentifier() and any(map(str.isalpha, c))]
-    awkward.sort(key=len, reverse=True)
+    phrases = [c for c in columns if not c.isidentifier() and any(map(str.isalpha, c))]
+    phrases.sort(key=len, reverse=True)
     result, position = "", 0
 
     def placeholder(name: str, end: int) -> str:
@@ -158,7 +159,7 @@ def _rewrite(
         token = _TOKEN.match(text, position)
         assert token is not None
         piece, end = token[0], token.end()
-        if name := _awkward_name(text, position, awkward):
+        if name := _phrase_at(text, position, phrases):
             end = position + len(name)
             piece = placeholder(name, end)
         elif name := token["ticked"] or token["quoted"]:
@@ -173,9 +174,8 @@ def _rewrite(
             words = name.split()
             if not match_name(name, columns) and any(map(keyword.iskeyword, words)):
                 name, end = words[0], position + len(words[0])
-            is_syntax = keyword.iskeyword(name) or name.startswith(("np.", "contr."))
-            is_syntax = (is_syntax or name in _CONTRASTS) and not match_name(name, columns)
-            piece = name if is_syntax else placeholder(name, end)
+            is_column = not _is_syntax(name) or match_name(name, columns)
+            piece = placeholder(name, end) if is_column else name
         elif piece == "," and result.count("(") == result.count(")"):
             piece = " +"  # a list, as typed on a command line
         elif piece.startswith(('"__', "'__")):
@@ -186,20 +186,23 @@ def _rewrite(
     return result
 
 
-def _awkward_name(text: str, start: int, awkward: list[str]) -> str | None:
-    for column in awkward:
+def _phrase_at(text: str, start: int, phrases: list[str]) -> str | None:
+    for column in phrases:
         typed = text[start : start + len(column)]
         if typed.casefold() == column.casefold() and _END_OF_NAME.match(text, start + len(typed)):
             return typed
     return None
 
 
+def _is_syntax(name: str) -> bool:
+    return keyword.iskeyword(name) or name in _CONTRASTS or name.startswith(("np.", "contr."))
+
+
 def _function(name: str, option: str) -> str:
     name = _R_SPELLINGS.get(name, name)
-    known = _FUNCTIONS + _FUNCTIONS_OF_R + _FUNCTIONS_OF_A_BASIS
-    if name in known + _CONTRASTS or keyword.iskeyword(name) or name.startswith(("np.", "contr.")):
+    if name in _FUNCTIONS or _is_syntax(name):
         return name
     raise InputError(
         f"{quoted(name)} in {option} is neither a column nor one of the functions "
-        f"{', '.join(known)}."
+        f"{', '.join(_FUNCTIONS)}."
     )

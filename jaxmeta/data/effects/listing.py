@@ -47,7 +47,7 @@ def roles_of_list(table: Table, roles: Roles, names: list[str]) -> dict[str, str
     if "nonevents" in roles.kinds:
         pairs = [_events_first(*own) for own in groups.values()]
         kinds = [_count_kind(*pair) for pair in pairs]
-        # A name that says nothing is read as its like in the other group is.
+        # A name that says neither total nor non-events is read as the other group's is.
         usual = next(filter(None, kinds), order[1])
         placings = [{"events": a, k or usual: b} for (a, b), k in zip(pairs, kinds, strict=True)]
     else:
@@ -120,6 +120,7 @@ def _numbered(slots: list[_Slot]) -> list[_Slot]:
 
 def _by_kind(slots: list[_Slot], order: list[str], roles: Roles) -> dict[str, _Slot]:
     """A name that points to a role takes it; the others fill what is left, in order."""
+    # A standard error takes the place of an SD, and keeps its own role there.
     places = [(slot.kind or "").replace("se", "sd") for slot in slots]
     taken = {place: i for i, place in enumerate(places) if place == order[i]}
     for i, place in enumerate(places):

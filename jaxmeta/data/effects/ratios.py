@@ -16,7 +16,7 @@ _MEASURE_COLUMNS = ("effect measure", "measure", "effect type", "sm")
 def check_scale(
     table: Table, column: str, effects: np.ndarray, ratio: bool, is_additive: bool
 ) -> None:
-    """`is_additive` says that intervals show the effects to be on an additive scale."""
+    """`is_additive` says that the intervals show the effects not to be ratios."""
     if ratio and says_log(column):
         table.note(
             f"The name {quoted(column)} suggests logarithms, but {option('ratio')} logged its "

@@ -59,7 +59,7 @@ def kind_of(name: str, kinds: set[str]) -> str | None:
 
 
 def rules_out(name: str, kind: str) -> bool:
-    """Whether the name is that of a like statistic: a median, a range, a percentage."""
+    """Whether the name is that of a similar statistic: a median, a range, a percentage."""
     own = set(words(name))
     if kind == "events":  # "50% responders" and "n (%)" are counts
         return bool(re.search(r"(?<!\d)(?<!\d )%|percent", name.lower())) and not own & _TOTALS

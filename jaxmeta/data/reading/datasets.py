@@ -2,8 +2,6 @@
 
 import io
 import re
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,10 +30,10 @@ def read_dataset(content: bytes, encoding: str | None) -> Table | None:
         with damage_explained("Parquet file", "the program that wrote it"):
             return _numbered(read_parquet(content))
     if _SPSS.match(content):
-        return _read_labelled(partial(_read_stat, content, "SPSS", encoding))
+        return _read_labelled(content, "SPSS", encoding)
     if not _STATA.match(content):
         return None
-    table = _read_labelled(partial(_read_stat, content, "Stata", encoding))
+    table = _read_labelled(content, "Stata", encoding)
     if encoding is None and not _UNICODE_STATA.match(content):
         texts = table.cells.select_dtypes(exclude="number")
         written = [*table.aliases, *(cell for name in texts for cell in texts[name].unique())]
@@ -73,29 +71,27 @@ def _numbered(frame: pd.DataFrame) -> Table:
     return table
 
 
-def _read_labelled(read: Callable[..., tuple[pd.DataFrame, Any]]) -> Table:
+def _read_labelled(content: bytes, program: str, encoding: str | None) -> Table:
     """The reader gives NaN for the codes that the file declares as missing."""
-    _, meta = read(metadataonly=True)
-    columns, row_bytes = meta.number_columns, sum(meta.variable_storage_width.values())
-    limits.check_dataset_size(max(meta.number_rows or 0, 0), columns)
-    limits.check_unpacked_size(max(meta.number_rows or 0, 0) * row_bytes)
+    _, meta = _read_stat(content, program, encoding, metadataonly=True)
+    rows, columns = max(meta.number_rows or 0, 0), meta.number_columns
+    row_bytes = sum(meta.variable_storage_width.values())
+    limits.check_dataset_size(rows, columns)
+    limits.check_unpacked_size(rows * row_bytes)
     # SPSS files need not declare how many rows they have.
     most = min(limits.MAX_STUDIES, limits.MAX_UNPACKED_BYTES // max(row_bytes, 1))
-    frame, meta = read(row_limit=most + 1)
+    frame, meta = _read_stat(content, program, encoding, row_limit=most + 1)
     limits.check_dataset_size(len(frame), columns)
     limits.check_unpacked_size(len(frame) * row_bytes)
 
-    table = _numbered(frame)
+    table, labelled = _numbered(frame), []
     for name, column in zip(frame.columns, table.names, strict=True):
         if meta.readstat_variable_types[name] == "float" and frame[name].dtype == np.float64:
             table.cells[column] = as_typed(frame[name].to_numpy())
         if title := as_text(meta.column_names_to_labels.get(name)):
             table.aliases.setdefault(title, column)
-    labelled = [
-        column
-        for name, column in zip(frame.columns, table.names, strict=True)
-        if _apply_labels(table, column, meta.variable_value_labels.get(name, {}))
-    ]
+        if _apply_labels(table, column, meta.variable_value_labels.get(name, {})):
+            labelled.append(column)
     if labelled:
         table.note(f"In {listed(labelled)}, the value labels were read in place of the codes.")
     return table

@@ -87,16 +87,16 @@ def _checked(delimiter: str) -> str:
 
 
 def _detect_delimiter(sample: str) -> str:
-    """The delimiter that frees the most numbers: titles and commas in text do not mislead it."""
-    freed = {}
+    """The one that gives the most numeric cells: titles and commas in text do not mislead it."""
+    numeric = {}
     for delimiter in _DELIMITERS:
         rows = list(islice(filter(any, _reader(sample, delimiter)), SEARCHED_ROWS))
-        freed[delimiter] = sum(_is_value(cell) for row in rows if len(row) > 1 for cell in row)
-        # Decimal commas in joined cells free more numbers, but do not split the header alike.
-        if freed[delimiter] and delimiter in "\t;" and len(set(map(len, rows))) == 1:
+        numeric[delimiter] = sum(_is_value(cell) for row in rows if len(row) > 1 for cell in row)
+        # Decimal commas in joined cells give more numbers, but do not split the header alike.
+        if numeric[delimiter] and delimiter in "\t;" and len(set(map(len, rows))) == 1:
             return delimiter
-    if any(freed.values()):
-        return max(freed, key=freed.__getitem__)
+    if any(numeric.values()):
+        return max(numeric, key=numeric.__getitem__)
     if any(delimiter in sample for delimiter in _DELIMITERS):
         return max(_DELIMITERS, key=sample.count)
     return " "

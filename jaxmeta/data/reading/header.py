@@ -27,10 +27,6 @@ class Header(NamedTuple):
     cells: list[str]
     aliases: dict[str, str]  # names that take in the upper row, such as "Control Events"
 
-    @property
-    def names(self) -> list[str]:
-        return unique_names(self.cells)
-
 
 def filled(row: list[Any]) -> list[Any]:
     return [cell for cell in row if as_text(cell)]

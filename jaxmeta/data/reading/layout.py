@@ -69,19 +69,21 @@ def arrange_table(
 
 
 def _refuse_studies_above(rows: Rows, header: Header, expected: Collection[str]) -> None:
+    """Stop at a row of numbers that was taken for the header, or would be skipped above it."""
     width, names = len(filled(header.cells)), 0  # `names` counts those in the last row of words
     for number, row in rows.items():
         if number > header.last:
             return
-        values, cells, is_header = count_values(row), len(filled(row)), number >= header.first
-        names = names if values else cells
-        is_study = (
-            count_expected(row, expected) < 2 if is_header else cells >= width or cells <= names
-        )
-        if values >= 2 and is_study:
+        values, cells = count_values(row), len(filled(row))
+        if not values:
+            names = cells
+        if number >= header.first:
+            is_study = count_expected(row, expected) < 2
             where = "no row of column names comes before it"
-            if not is_header:
-                where = f"it comes before the header that has the columns, in row {header.first}"
+        else:
+            is_study = cells >= width or cells <= names
+            where = f"it comes before the header that has the columns, in row {header.first}"
+        if values >= 2 and is_study:
             raise InputError(
                 f"Row {number} looks like a study, but {where}. Put the column names above it, or "
                 f"give the number of their row with {option('header_row')}."
@@ -94,7 +96,8 @@ def _blocks(rows: Rows, headers: list[Header]) -> tuple[list[Rows], list[str], l
     bodies: list[Rows] = [{} for _ in range(len(headers) + 1)]  # the first is above any header
     place = 0
     for number, row in rows.items():
-        place += place < len(headers) and number >= headers[place].first
+        if place < len(headers) and number >= headers[place].first:
+            place += 1
         if not place or number > headers[place - 1].last:
             bodies[place][number] = row
 

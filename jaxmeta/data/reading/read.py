@@ -49,7 +49,7 @@ def read_table(
         _forbid("a Stata, SPSS or Parquet file", sheet=sheet, header_row=header_row)
         table = dataset
     else:
-        text, notes = _as_text(content, encoding)
+        text, notes = _decoded(content, encoding)
         del content  # it may be large
         _forbid("a text file", sheet=sheet)
         grid, delimiter = split_text(text, delimiter)
@@ -59,7 +59,7 @@ def read_table(
     return table
 
 
-def _as_text(content: bytes | str, encoding: str | None) -> tuple[str, list[str]]:
+def _decoded(content: bytes | str, encoding: str | None) -> tuple[str, list[str]]:
     if isinstance(content, str):
         return content, []
     if content.startswith(b"%PDF"):

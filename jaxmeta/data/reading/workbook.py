@@ -4,6 +4,7 @@ import io
 import warnings
 import zipfile
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 from jaxmeta.data.limits import check_filled_rows, check_table_size, check_unpacked_size
@@ -12,7 +13,6 @@ from jaxmeta.data.names import find_name, match_name
 from jaxmeta.data.reading.header import SEARCHED_ROWS, count_expected, filled
 from jaxmeta.data.reading.layout import arrange_table
 from jaxmeta.data.reading.source import Sheet, damage_explained
-from jaxmeta.data.reading.xls import xls_sheets
 from jaxmeta.data.table import Table
 from jaxmeta.errors import InputError
 
@@ -31,7 +31,7 @@ def read_workbook(
     with damage_explained("workbook", "a spreadsheet"), warnings.catch_warnings():
         # openpyxl warns about styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
-        sheets = xls_sheets(content) if content.startswith(XLS) else _zipped_sheets(content)
+        sheets = _sheets(content)
         if sheet is None:
             title, note = _likely_sheet(sheets, header_row, expected, check_columns)
         else:
@@ -43,7 +43,12 @@ def read_workbook(
     return table
 
 
-def _zipped_sheets(content: bytes) -> dict[str, Sheet]:
+def _sheets(content: bytes) -> dict[str, Sheet]:
+    """Each format's library is imported only when it is needed."""
+    if content.startswith(XLS):
+        from jaxmeta.data.reading.xls import xls_sheets
+
+        return xls_sheets(content)
     archive = zipfile.ZipFile(io.BytesIO(content))
     names = archive.namelist()
     # zipfile never yields more than a member's declared size, so the sum can be trusted.
@@ -81,9 +86,7 @@ def _grid(sheet: Sheet, last_row: int | None = None) -> list[list[Any]]:
 
 
 def _named_sheet(sheets: dict[str, Sheet], sheet: str | int) -> str:
-    if isinstance(sheet, str) and not (
-        sheet.isdecimal() and not match_name(sheet, sheets, "sheet")
-    ):
+    if isinstance(sheet, str) and (not sheet.isdecimal() or match_name(sheet, sheets, "sheet")):
         return find_name(sheet, sheets, "sheet")
     if 1 <= int(sheet) <= len(sheets):
         return list(sheets)[int(sheet) - 1]
@@ -103,26 +106,24 @@ def _likely_sheet(
 ) -> tuple[str, str | None]:
     """The sheet to read, and a note if there was a choice."""
     visible = [title for title, sheet in sheets.items() if sheet.visible]
-    tops = (
-        {title: _grid(sheets[title], SEARCHED_ROWS) for title in visible}
-        if len(visible) > 1
-        else {}
-    )
+    if len(visible) <= 1:
+        return next(iter(visible or sheets)), None
+    tops = {title: _grid(sheets[title], SEARCHED_ROWS) for title in visible}
     tops = {title: top for title, top in tops.items() if any(map(filled, top))}
     if len(tops) <= 1:
-        return next(iter(tops or visible or sheets)), None
+        return next(iter(tops or visible)), None
     known = [t for t, top in tops.items() if any(count_expected(row, expected) >= 2 for row in top)]
     fitting = []
     for title, top in tops.items():
-        table = None
         try:
             table = arrange_table(top, header_row, expected, None)
-            check_columns(table)
         except InputError:
-            # A sheet that cannot be read may well be the one that was meant.
-            if table is not None or title not in known:
-                continue
-        fitting.append(title)
+            if title in known:  # it cannot be read, but may well be the one that was meant
+                fitting.append(title)
+            continue
+        with suppress(InputError):
+            check_columns(table)
+            fitting.append(title)
     # Failing those, a sheet that has some of the columns gets the message on what it lacks.
     fitting = fitting or known
     if len(fitting) != 1:

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import xlrd
+
 from jaxmeta.data.reading.source import NumberedRow, Sheet, time_or_duration
 
 _LAST_DAY = 2_958_465  # 31 December 9999
 
 
 def xls_sheets(content: bytes) -> dict[str, Sheet]:
-    import xlrd
-
     book = xlrd.open_workbook(
         file_contents=content,
         on_demand=True,

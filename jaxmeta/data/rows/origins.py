@@ -40,7 +40,7 @@ def study_origins(table: Table) -> pd.DataFrame:
     if not found:
         found = {column: names_in(table, column) for column in table.names if _cites(table, column)}
     origins = pd.DataFrame(found, index=range(len(table)), dtype=object)
-    # A row that one column names is no continuation, though it lack a DOI, say.
+    # Only a row that no column names continues the study above; another may just lack its DOI.
     origins = origins.mask(origins.isna().all(axis="columns"), origins.ffill(), axis="index")
     if usual is not None:
         origins = origins.drop(columns=usual, errors="ignore")

@@ -39,8 +39,9 @@ def refuse_several_exported(table: Table, columns: list[str], in_use: Collection
 def fill_named_once(table: Table, groups: Collection[str]) -> None:
     """A study, group or outcome that is named only in its first row holds for the others too.
 
-    A column that mostly repeats its names is not written that way, and its gaps are gaps, unless
-    they are the study's: a site or a species comes again, but not in the next row.
+    A column that mostly repeats its names is not written that way, so its empty cells stay empty.
+    The exception is one that is empty exactly where the study's name is, and never has a name in
+    two rows running: a site or a species that is given once for each study.
     """
     studies = [c for c in table.origins if table.origins[c].notna().is_monotonic_increasing]
     grouping = [*studies, *map(table.find, groups)]
@@ -59,7 +60,7 @@ def fill_named_once(table: Table, groups: Collection[str]) -> None:
             is_once = 1 < len(names) <= len(cells) / 2 and cells[0] and names.is_unique
         if is_once:
             above = np.maximum.accumulate(np.where(is_empty, 0, cells.index))
-            table.cells = table.cells.copy(deep=False)
+            table.cells = table.cells.copy(deep=False)  # unlike `put`, this keeps the column's type
             table.cells[column] = table.cells[column].array[above]
             table.note(
                 f"In {quoted(column)}, each empty cell was read as the one above it: "

@@ -24,8 +24,10 @@ def parse_where(where: Where) -> dict[str, list[Any]]:
     """The values allowed in each column, also from the command line's "column=value"."""
     if isinstance(where, Mapping):
         return {name: list(v) if is_list_like(v) else [v] for name, v in where.items()}
+    if where is None:
+        return {}
     allowed: dict[str, list[Any]] = defaultdict(list)
-    for entry in [] if where is None else where if is_list_like(where) else [where]:
+    for entry in where if is_list_like(where) else [where]:
         if not isinstance(entry, str) or "=" not in entry:
             raise InputError(
                 f"{option('where')} takes a column and its value, as in {{'Outcome': 'Pain'}} or "

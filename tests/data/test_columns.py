@@ -70,6 +70,16 @@ def test_a_list_that_mixes_the_groups_is_refused():
         load(dict(zip(names, [1, 2, 9, 8], strict=True)), measure="OR", columns=names)
 
 
+@pytest.mark.parametrize(
+    "columns", ["events=a,n=N,events=c", "events=a, n=N, events=c", ["events=a", "n=N", "events=c"]]
+)
+def test_a_role_cannot_have_two_columns(columns):
+    cells = {"a": 12, "c": 20, "N": 100}
+    with pytest.raises(InputError, match=r"'events' in columns=.* is repeated"):
+        load(cells, measure="PR", columns=columns)
+    assert load(cells, measure="PR", columns="events=a,n=N,events=a").y == [0.12]
+
+
 def test_a_list_whose_order_cannot_be_trusted_is_refused():
     with pytest.raises(InputError, match="'size' in the place of mean"):
         load({"size": 9, "a": 1, "b": 2}, measure="MN", columns="size,a,b")

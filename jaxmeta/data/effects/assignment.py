@@ -38,9 +38,16 @@ def parse_columns(columns: Columns) -> dict[str, str] | list[str]:
         has_roles = re.match(rf"{_ROLE}=", entries[0])
         entries = re.split(rf",(?={_ROLE}=)" if has_roles else ",", entries[0])
     pairs = [entry.partition("=") for entry in entries]
-    if all(re.fullmatch(_ROLE, role) and sign for role, sign, _ in pairs):
-        return {role: name for role, _, name in pairs}
-    return entries
+    if not all(re.fullmatch(_ROLE, role) and sign for role, sign, _ in pairs):
+        return entries
+    named: dict[str, str] = {}
+    for role, _, name in pairs:
+        if named.setdefault(role, name) != name:
+            raise InputError(
+                f"{quoted(role)} in {option('columns')} is repeated, for "
+                f"{listed([named[role], name])}. Give each role one column."
+            )
+    return named
 
 
 def assign_roles(table: Table, roles: Roles, given: dict[str, str] | list[str]) -> dict[str, str]:

@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxmeta.analysis import display
@@ -104,13 +105,12 @@ def _factors(given: list[str]) -> dict[str, list[float]]:
 
 def _plot_saver(path: str) -> Callable[[pd.DataFrame], None]:
     """Made before the simulation, so that a wrong extension does not cost it."""
-    from jaxmeta.report.drawing.canvas import blank_figure  # matplotlib is slow to import
-    from jaxmeta.report.drawing.simulation import draw_simulation
+    from jaxmeta.report import plots  # matplotlib is slow to import
     from jaxmeta.report.saving import file_content, format_of
 
     def save(table: pd.DataFrame) -> None:
         measures = [name for name in PLOTTED if name in table]
-        content = file_content(lambda: draw_simulation(table, measures, blank_figure)[0, 0], path)
+        content = file_content(lambda: np.ravel(plots.simulation(table, measures))[0], path)
         write_atomically(path, content)
 
     format_of(path)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxmeta.analysis.display import method_title
-from jaxmeta.report.drawing.canvas import blank_figure
+from jaxmeta.report.drawing.canvas import new_figure
 from jaxmeta.report.drawing.simulation import simulation
 from jaxmeta.report.saving import own_plot_settings, rendered
 
@@ -71,7 +71,7 @@ def paper_figures(design: str, table: pd.DataFrame) -> Iterator[tuple[int, bytes
 
 def _image(title: str, panels: Sequence[_Panel], symbol: str) -> bytes:
     height = len(panels) // 2
-    figure = blank_figure((8, 1.1 + (2.6 if height <= 2 else 1.9) * height))
+    figure = new_figure((8, 1.1 + (2.6 if height <= 2 else 1.9) * height))
     axes = figure.subplots(height, 2, sharey="row", squeeze=False)
     for ax, panel in zip(axes.flat, panels, strict=True):
         _draw_panel(ax, panel, symbol)

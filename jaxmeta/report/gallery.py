@@ -11,10 +11,10 @@ from jaxmeta.analysis.display import fit_name, percent
 from jaxmeta.analysis.review.variables import factors_of, moderators_of
 from jaxmeta.errors import InputError
 from jaxmeta.report import plots
-from jaxmeta.report.drawing.canvas import add_remarks, blank_axes
+from jaxmeta.report.drawing.canvas import add_remarks
 from jaxmeta.report.drawing.forest import Forest
 from jaxmeta.report.drawing.funnel import draw_funnel, has_contours
-from jaxmeta.report.drawing.influence import draw_influence, influence_size
+from jaxmeta.report.drawing.influence import draw_influence
 from jaxmeta.report.drawing.interval_rows import IntervalRows, interval_heading
 from jaxmeta.report.drawing.methods import method_rows
 from jaxmeta.report.drawing.orchard import draw_orchard
@@ -48,14 +48,12 @@ def _forest(results: Results, _: str | None, paged: bool) -> Picture:
     return Picture(
         "Forest plot",
         f"Each estimate and its {percent(level)} {fit.spec.study_interval}. {shown}",
-        [forest.draw(blank_axes(part.size()), part) for part in forest.layout.parts(paged)],
+        [forest.draw(None, part) for part in forest.layout.parts(paged)],
     )
 
 
 def _orchard(results: Results, name: str | None, _: bool) -> Picture:
-    ax = draw_orchard(
-        results.fit, name, blank_axes, results.choices, groups=results.result("subgroups")
-    )
+    ax = draw_orchard(results.fit, name, results.choices, groups=results.result("subgroups"))
     caption = (
         "Each effect, with an area that follows its precision (1/se), under the mean and its "
         "intervals. Within a row, height only keeps the effects apart."
@@ -77,7 +75,7 @@ def _funnel(results: Results, *_: object) -> Picture:
             " Shading shows how significant a study there would be: gaps where it would not be "
             "point to selective publication."
         )
-    ax = draw_funnel(fit, blank_axes(), results.choices.level, contours, filled)
+    ax = draw_funnel(fit, None, results.choices.level, contours, filled)
     return Picture("Funnel plot", caption, [_credited(ax, results)])
 
 
@@ -89,7 +87,7 @@ def contoured(results: Results) -> bool:
 def _influence(results: Results, *_: object) -> Picture:
     table = results.finding("influence").result
     caption = "Dashed lines are the cut-offs; flagged studies are orange and starred."
-    ax = draw_influence(table, blank_axes(influence_size(table)))
+    ax = draw_influence(table)
     return Picture(
         f"Influence of each {results.fit.spec.cluster_nouns[0]}", caption, [_credited(ax, results)]
     )
@@ -97,9 +95,7 @@ def _influence(results: Results, *_: object) -> Picture:
 
 def _bubble(results: Results, name: str | None, paged: bool) -> Picture:
     level, statistic, _, draws, seed = results.choices
-    ax = plots.bubble(
-        results.fit, name, blank_axes(), level=level, statistic=statistic, draws=draws, seed=seed
-    )
+    ax = plots.bubble(results.fit, name, level=level, statistic=statistic, draws=draws, seed=seed)
     caption = (
         "Each observed effect, with an area that follows its weight. The intervals hold at each "
         "value separately."
@@ -108,7 +104,7 @@ def _bubble(results: Results, name: str | None, paged: bool) -> Picture:
 
 
 def _profile(results: Results, term: str | None, _: bool) -> Picture:
-    ax = plots.profile(results.fit, term, blank_axes(), level=results.choices.level)
+    ax = plots.profile(results.fit, term, level=results.choices.level)
     if not is_component(results.fit, term):
         return Picture(f"Profile for {_in_words(results, term)}", "", [ax])
     if not results.fit.spec.lists_components:
@@ -119,7 +115,7 @@ def _profile(results: Results, term: str | None, _: bool) -> Picture:
 
 def _selection(results: Results, term: str | None, _: bool) -> Picture:
     term = one_term(term, results.fit.terms, results.fit.factors)
-    ax = plots.selection(results.fit, results.finding("selection_curve").result, term, blank_axes())
+    ax = plots.selection(results.fit, results.finding("selection_curve").result, term)
     caption = "Selection is assumed to grow stronger to the right. At 1 there is none."
     return Picture(f"Sensitivity to selection: {_in_words(results, term)}", caption, [ax])
 
@@ -152,7 +148,7 @@ def _interval_plot(
     results: Results, layout: IntervalRows, term: str, title: str, paged: bool
 ) -> Picture:
     suffix = term_suffix(results.fit, term)
-    parts = [part.draw(blank_axes(part.size()), suffix) for part in layout.parts(paged)]
+    parts = [part.draw(None, suffix) for part in layout.parts(paged)]
     return Picture(f"{title}: {_in_words(results, term)}", "", parts)
 
 

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -13,9 +12,7 @@ from jaxmeta.data.notes import Topic
 from jaxmeta.data.writing import destination, write_atomically
 from jaxmeta.network import tables
 from jaxmeta.network.results import Network, network_in
-from jaxmeta.report import markup
-from jaxmeta.report.drawing import network as drawing
-from jaxmeta.report.drawing.canvas import blank_axes
+from jaxmeta.report import markup, plots
 from jaxmeta.report.gallery import Picture
 from jaxmeta.report.paragraph import ESTIMATORS, TESTS
 from jaxmeta.report.references import cited_in
@@ -65,7 +62,6 @@ def page(
     tests, reasons = tables.inconsistency_tests(net, statistic)
     evidence = net.direct_and_indirect(level, statistic)
     methods = _methods(net, level, statistic, better is not None, bool(tests), not evidence.empty)
-    choices: dict[str, Any] = {"level": level, "statistic": statistic}
     captions = {
         "network": "A line joins treatments that were compared. Its width, and a disc's area, go "
         "by the number of studies.",
@@ -75,18 +71,20 @@ def page(
     }
 
     def figure(name: str, title: str) -> str:
-        return markup.figure(Picture(title, captions[name], [drawn(name, net, **choices)]))
+        return markup.figure(Picture(title, captions[name], [drawn(name, net, level, statistic)]))
 
     with own_plot_settings():
         sections = {
             "Results": [
-                markup.blocks(*net.summary(**choices)._blocks()),
+                markup.blocks(*net.summary(level, statistic)._blocks()),
                 figure("forest", "Forest plot"),
             ],
             "Network": [figure("network", "The network")],
             "League table": [
                 figure("league", "League table"),
-                *_long(tables.league_blocks(net, net.league(**choices), level), "Every pair"),
+                *_long(
+                    tables.league_blocks(net, net.league(level, statistic), level), "Every pair"
+                ),
             ],
             "Ranking": [markup.blocks(*ranking)],
             "Inconsistency": [
@@ -102,10 +100,11 @@ def page(
 
 
 def drawn(name: str, net: Network, level: float, statistic: str | None) -> Axes:
-    """On a figure that pyplot does not know of."""
+    """The plot that the page and `jaxmeta network --plot` know by this name."""
     if name == "network":
-        return drawing.graph(net, blank_axes)
-    return (drawing.forest if name == "forest" else drawing.grid)(net, blank_axes, level, statistic)
+        return plots.network(net)
+    plot = plots.treatments if name == "forest" else plots.league
+    return plot(net, level=level, statistic=statistic)
 
 
 def _long(blocks: list[Block], heading: str) -> list[str]:

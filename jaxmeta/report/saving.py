@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from jaxmeta.analysis.messages import warn
 from jaxmeta.errors import InputError
+from jaxmeta.report.drawing.canvas import without_pyplot
 
 # Text stays text, to be edited, or set in any script; the salt makes a file reproducible.
 SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "jaxmeta", "pdf.fonttype": 42}
@@ -28,8 +29,13 @@ _DRAWING = threading.Lock()
 
 @contextmanager
 def own_plot_settings() -> Iterator[None]:
-    """Matplotlib's defaults, whatever the user's style, which is back in force afterwards."""
-    with _DRAWING, style.context(["default", SETTINGS]), warnings.catch_warnings():
+    """Draw with matplotlib's defaults, and leave the user's style and pyplot's figures alone."""
+    with (
+        _DRAWING,
+        without_pyplot(),
+        style.context(["default", SETTINGS]),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", _MISSING_GLYPH)
         yield
 

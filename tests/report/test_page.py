@@ -46,7 +46,7 @@ class Page(HTMLParser):
 @pytest.fixture
 def report(tmp_path, monkeypatch):
     """Writes and reads a page without what is slow and tested elsewhere: profiles, and layout."""
-    monkeypatch.setattr("jaxmeta.report.gallery.blank_axes", lambda *size: Figure(*size).gca())
+    monkeypatch.setattr("jaxmeta.report.drawing.canvas.new_figure", Figure)
     monkeypatch.setattr(sections, "_profiles", lambda results: [])
 
     def write(fit, **options):
@@ -232,6 +232,19 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
     with pytest.raises(jm.InputError, match="No space left"):
         write_atomically(path, b"new")
     assert path.read_text() == "old" and os.listdir(tmp_path) == ["report.html"]
+
+
+def test_only_the_users_own_plots_go_through_pyplot(pooled, tmp_path):
+    from matplotlib import pyplot
+
+    before = pyplot.get_fignums()
+    jm.write_report(pooled, tmp_path / "a.html", compare=False)
+    with pytest.raises(jm.InputError, match="absent"):
+        jm.write_report(pooled, tmp_path / "a.html", subgroups="absent")
+    assert pyplot.get_fignums() == before
+    figure = jm.plots.funnel(pooled).figure
+    assert pyplot.get_fignums() == [*before, figure.number]
+    pyplot.close(figure)
 
 
 def test_matplotlib_loads_late_and_pyplot_not_at_all():

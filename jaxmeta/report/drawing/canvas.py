@@ -1,7 +1,9 @@
 """Axes, colours and text, as every plot uses them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from itertools import takewhile
 from typing import Any
@@ -26,27 +28,31 @@ PLOT_SIZE = (6.8, 4.4)
 MOST_VECTOR_MARKS = 2000
 # Every Text that may hold a file's words takes these, or "$x^$" would be parsed as a formula.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_USES_PYPLOT = ContextVar("uses_pyplot", default=True)
 
 
-def blank_figure(size: tuple[float, float]) -> Figure:
-    """One that pyplot does not know of."""
-    return Figure(size, layout="constrained")
+@contextmanager
+def without_pyplot() -> Iterator[None]:
+    """For plots that go to a file: pyplot would keep their figures alive, and might show them."""
+    token = _USES_PYPLOT.set(False)
+    try:
+        yield
+    finally:
+        _USES_PYPLOT.reset(token)
 
 
-def pyplot_figure(size: tuple[float, float]) -> Figure:
+def new_figure(size: tuple[float, float]) -> Figure:
+    if not _USES_PYPLOT.get():
+        return Figure(size, layout="constrained")
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def blank_axes(size: tuple[float, float] = PLOT_SIZE) -> Axes:
-    return blank_figure(size).add_subplot()
-
-
 def prepared(ax: Axes | None, size: tuple[float, float] = PLOT_SIZE) -> Axes:
-    """`ax`, or the Axes of a new pyplot figure of `size` inches."""
+    """`ax`, or the Axes of a new figure of `size` inches."""
     if ax is None:
-        ax = pyplot_figure(size).add_subplot()
+        ax = new_figure(size).add_subplot()
     elif not isinstance(ax, Axes):
         raise InputError(
             f"ax must be one matplotlib Axes or None, not {type(ax).__name__}. Give other "

@@ -45,13 +45,10 @@ def influence(fit: Fit, ax: Axes | None = None) -> Axes:
     return draw_influence(influence_table(analysis_of(fit)), ax)
 
 
-def influence_size(table: pd.DataFrame) -> tuple[float, float]:
-    names = text_width(["", *_names(table).values()], FONT_SIZE) / POINTS_PER_INCH
-    return PANELS_INCHES + names, 0.9 + ROW_INCHES * min(len(table), ROWS_ON_A_SHEET)
-
-
-def draw_influence(table: pd.DataFrame, ax: Axes | None) -> Axes:
-    ax, k, names = prepared(ax, influence_size(table)), len(table), _names(table)
+def draw_influence(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    k, names = len(table), _names(table)
+    names_inches = text_width(["", *names.values()], FONT_SIZE) / POINTS_PER_INCH
+    ax = prepared(ax, (PANELS_INCHES + names_inches, 0.9 + ROW_INCHES * min(k, ROWS_ON_A_SHEET)))
     margin = max(0.7, 0.015 * k)
     ax.set(xticks=[], ylim=(k - 1 + margin, -margin), frame_on=False)
     ax.set_yticks(list(names), list(names.values()), **LITERAL)

@@ -1,8 +1,5 @@
 """A network of treatments: its graph, its forest plot and its league table."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -29,15 +26,13 @@ from jaxmeta.report.drawing.canvas import (
 )
 from jaxmeta.report.drawing.effect_axis import number_format
 from jaxmeta.report.drawing.interval_rows import IntervalRows, interval_heading
+from jaxmeta.report.drawing.subject import predicts_spread
 
 # With more treatments, edges have no counts, and the league table's cells have no limits.
 MOST_IN_FULL = 8
 NAME_LENGTH, CELL_FONT = 32, 8.0
 # For an interval that lies below no effect, includes it, and lies above it.
 CELL_COLOURS = ListedColormap(["#f8dcc0", "#f3f4f6", PALE_BLUE])
-
-# Gives the Axes to draw on, from the size in inches that they should have.
-Sheet = Callable[[tuple[float, float]], Axes]
 
 
 def network(net: Network, ax: Axes | None = None) -> Axes:
@@ -54,51 +49,13 @@ def network(net: Network, ax: Axes | None = None) -> Axes:
         >>> jm.plots.network(net).texts[0].get_text()
         'no_contact'
     """
-    return graph(network_in(net), partial(prepared, ax))
-
-
-def treatments(
-    net: Network, ax: Axes | None = None, *, level: float = 0.95, statistic: str | None = None
-) -> Axes:
-    """A forest plot of each treatment against the reference, with prediction intervals.
-
-    The arguments are as for `network` and `Fit.confint`.
-
-    Returns:
-        The Axes.
-
-    Examples:
-        >>> print(jm.plots.treatments(net, statistic="wald").get_xlabel())
-        Odds ratio (log scale)
-        against no_contact
-    """
-    return forest(network_in(net), partial(prepared, ax), level, statistic)
-
-
-def league(
-    net: Network, ax: Axes | None = None, *, level: float = 0.95, statistic: str | None = None
-) -> Axes:
-    """Each row's treatment against each column's, shaded if the interval excludes no effect.
-
-    The arguments are as for `network` and `Fit.confint`.
-
-    Returns:
-        The Axes.
-
-    Examples:
-        >>> jm.plots.league(net, statistic="wald").get_yticklabels()[0].get_text()
-        'no_contact'
-    """
-    return grid(network_in(net), partial(prepared, ax), level, statistic)
-
-
-def graph(net: Network, sheet: Sheet) -> Axes:
+    net = network_in(net)
     counts, names = net.counts.to_numpy(), shortened_apart(net.treatments, NAME_LENGTH)
     n, reach = len(names), text_width(names, FONT_SIZE) / POINTS_PER_INCH + 0.3
     is_full = n <= MOST_IN_FULL
     radius = max(1.5, n / 14)
     extent = radius + reach, radius + (0.45 if is_full else reach)
-    ax = sheet((2 * extent[0], 2 * extent[1]))
+    ax = prepared(ax, (2 * extent[0], 2 * extent[1]))
     ax.set(xlim=(-extent[0], extent[0]), ylim=(-extent[1], extent[1]), aspect="equal")
     ax.set_axis_off()
     angles = np.pi / 2 - 2 * np.pi * np.arange(n) / n
@@ -124,20 +81,36 @@ def graph(net: Network, sheet: Sheet) -> Axes:
     return ax
 
 
-def forest(net: Network, sheet: Sheet, level: float, statistic: str | None) -> Axes:
+def treatments(
+    net: Network, ax: Axes | None = None, *, level: float = 0.95, statistic: str | None = None
+) -> Axes:
+    """A forest plot of each treatment against the reference, with prediction intervals.
+
+    The arguments are as for `network` and `Fit.confint`.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> print(jm.plots.treatments(net, statistic="wald").get_xlabel())
+        Odds ratio (log scale)
+        against no_contact
+    """
+    net = network_in(net)
     rows = net.summary(level, statistic).table.loc[list(net.treatments[1:])]
     rows, fit = rows.sort_values("estimate"), net._record
     layout = IntervalRows.of(rows, list(rows.index), fit.studies.scale)
     layout.columns[interval_heading(level)] = layout.intervals()
     layout.columns["Direct studies"] = list(map(str, net.counts[net.reference][rows.index]))
     width, height = layout.size()
-    ax = sheet((width, height + 0.4))
+    ax = prepared(ax, (width, height + 0.4))
     layout.draw(ax, f"\nagainst {shortened(net.reference)}")
-    if not fit.basis_of(statistic).estimator.estimates_tau2:
+    if not predicts_spread(fit, statistic):
         return ax
     ends = rows[["prediction_lower", "prediction_upper"]].to_numpy().T
     low, high = ax.get_xlim()
-    room = high - low  # for the bands, which past it would squeeze the intervals flat
+    # Widen the axis for the predictions, but not so far that the confidence intervals vanish.
+    room = high - low
     ax.set_xlim(np.clip(ends.min(), low - room, low), np.clip(ends.max(), high, high + room))
     ax.hlines(range(len(rows)), *ends, color=PALE_BLUE, linewidth=6, zorder=0.4, gid="predictions")
     band = Line2D([], [], color=PALE_BLUE, linewidth=6)
@@ -145,7 +118,21 @@ def forest(net: Network, sheet: Sheet, level: float, statistic: str | None) -> A
     return ax
 
 
-def grid(net: Network, sheet: Sheet, level: float, statistic: str | None) -> Axes:
+def league(
+    net: Network, ax: Axes | None = None, *, level: float = 0.95, statistic: str | None = None
+) -> Axes:
+    """Each row's treatment against each column's, shaded if the interval excludes no effect.
+
+    The arguments are as for `network` and `Fit.confint`.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jm.plots.league(net, statistic="wald").get_yticklabels()[0].get_text()
+        'no_contact'
+    """
+    net = network_in(net)
     table, names = net.league(level, statistic), shortened_apart(net.treatments, NAME_LENGTH)
     n, scale = len(names), net._record.studies.scale
     printed = number_format(scale, table.lower, table.upper)
@@ -158,7 +145,7 @@ def grid(net: Network, sheet: Sheet, level: float, statistic: str | None) -> Axe
     longest = text_width(names, FONT_SIZE) / POINTS_PER_INCH
     is_turned = longest > width
     size = max(n * width, 2.8) + longest + 0.4, n * height + longest * is_turned + 0.7
-    ax = prepared(sheet(size))
+    ax = prepared(ax, size)
     sides, places = np.full((n, n), np.nan), np.nonzero(1 - np.eye(n))
     sides[places] = (table.lower > 0).astype(int) - (table.upper < 0)
     ax.pcolormesh(range(n), range(n), sides, cmap=CELL_COLOURS, clim=(-1, 1), edgecolors="white")

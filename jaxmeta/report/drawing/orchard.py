@@ -1,6 +1,6 @@
 """The orchard plot (Nakagawa et al. 2021)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -54,18 +54,18 @@ def orchard(
         'Risk ratio (log scale)'
     """
     choices = Choices(level, statistic, draws=draws, seed=seed)
-    return draw_orchard(analysis_of(fit), moderator, lambda size: prepared(ax, size), choices, at)
+    return draw_orchard(analysis_of(fit), moderator, choices, ax, at)
 
 
 def draw_orchard(
     fit: Analysis,
     moderator: str | None,
-    axes: Callable[[tuple[float, float]], Axes],
     choices: Choices,
+    ax: Axes | None = None,
     at: Mapping[str, Any] | None = None,
     groups: Subgroups | None = None,
 ) -> Axes:
-    """`axes` takes a size in inches. `groups` add a row for each above that of the mean."""
+    """Each of the `groups` gets a row above that of the mean."""
     if fit.is_mean_only and moderator is not None:
         groups, moderator = subgroups(fit, moderator, "common", choices), None
     moderators, name = moderators_of(fit), _chosen(moderator, factors_of(fit))
@@ -83,7 +83,7 @@ def draw_orchard(
     layout = _layout(fit, found, members, choices.level)
     layout.remarks += remarks_on(fit, held, choices.statistic)
     height = np.clip(ROWS_INCHES / len(found), LEAST_ROW_INCHES, TALLEST_ROW_INCHES) * len(found)
-    ax = axes((layout.size()[0] + PLOT_INCHES, MARGIN_INCHES + height))
+    ax = prepared(ax, (layout.size()[0] + PLOT_INCHES, MARGIN_INCHES + height))
     spread = found.filter(like="prediction").to_numpy()
     near = spread[np.abs(spread - y.mean()) < REACH * np.ptp(y)]
     layout.frame(ax, [*y, *near])

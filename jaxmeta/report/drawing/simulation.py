@@ -1,13 +1,12 @@
 """A simulation's measures against its factors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from jaxmeta.data.names import find_name
@@ -17,8 +16,8 @@ from jaxmeta.report.drawing.canvas import (
     GREY,
     LITERAL,
     PLOT_SIZE,
+    new_figure,
     prepared,
-    pyplot_figure,
     shortened,
 )
 
@@ -39,7 +38,6 @@ BAND = 1.96  # Monte Carlo standard errors either way
 PANEL_SIZE, MOST_COLUMNS, MOST_PANELS = (3.1, 2.5), 4, 64
 
 Style = tuple[str, str]
-NewFigure = Callable[[tuple[float, float]], Figure]
 
 
 def simulation(
@@ -72,19 +70,6 @@ def simulation(
         >>> jm.plots.simulation(table, ["coverage", "bias"]).shape
         (1, 2)
     """
-    axes = draw_simulation(table, measure, pyplot_figure, x, panels, level, ax)
-    return axes.item() if axes.size == 1 else axes
-
-
-def draw_simulation(
-    table: pd.DataFrame,
-    measure: str | Sequence[str],
-    new_figure: NewFigure,
-    x: str | None = None,
-    panels: str | Sequence[str] | None = None,
-    level: float | None = None,
-    ax: Any = None,
-) -> np.ndarray:
     if not isinstance(table, pd.DataFrame) or "method" not in table or table.empty:
         raise InputError("table must be the result of simulate, or some of its rows.")
     measures = _columns(table, measure)
@@ -116,9 +101,7 @@ def draw_simulation(
     width = table[by[-1]].nunique() if len(by) > 1 else min(len(groups), MOST_COLUMNS)
     if len(measures) > 1:
         width = len(groups) if by else min(count, MOST_COLUMNS)
-    axes = (
-        _given_axes(ax, count) if ax is not None else _new_axes(new_figure, count, width, bool(by))
-    )
+    axes = _new_axes(count, width, bool(by)) if ax is None else _given_axes(ax, count)
     styles = _styles_for(list(table.method.unique()))
     drawings = [(name, key, rows) for name in measures for key, rows in groups]
     for each, (name, key, rows) in zip(axes.flat, drawings, strict=False):
@@ -126,7 +109,7 @@ def draw_simulation(
         title = ", ".join(f"{n} = {_text(value)}" for n, value in zip(by, key, strict=True))
         each.set_title(title, fontsize=FONT_SIZE + 1, **LITERAL)
     _add_legend(axes, own_figure=ax is None)
-    return axes
+    return axes.item() if axes.size == 1 else axes
 
 
 def _columns(table: pd.DataFrame, names: str | Sequence[str]) -> list[str]:
@@ -156,7 +139,7 @@ def _given_axes(given: Any, count: int) -> np.ndarray:
     return np.atleast_2d(np.array(given, object))
 
 
-def _new_axes(new_figure: NewFigure, count: int, width: int, shares_y: bool) -> np.ndarray:
+def _new_axes(count: int, width: int, shares_y: bool) -> np.ndarray:
     height = -(-count // width)
     size = PLOT_SIZE if count == 1 else (PANEL_SIZE[0] * width, PANEL_SIZE[1] * height + 0.4)
     axes = new_figure(size).subplots(

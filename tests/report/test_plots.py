@@ -5,12 +5,14 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxmeta as jm
 from jaxmeta.data.effects.measures import MEASURES
+from jaxmeta.report.drawing.canvas import shortened_apart
 from jaxmeta.report.drawing.effect_axis import label_axis
 
 BCG = jm.example("bcg")
@@ -166,6 +168,51 @@ def test_a_new_figure_has_room_for_long_labels():
     box = ax.get_tightbbox()
     assert box.x0 >= 0 and box.x1 <= ax.figure.bbox.x1
     assert ax.bbox.width > 3 * ax.figure.dpi
+
+
+def long_names(numbers):
+    return [f"Cognitive therapy with {j}0 booster sessions and a printed workbook" for j in numbers]
+
+
+def are_short_and_distinct(labels, count):
+    texts = {label.get_text() for label in labels}
+    return len(texts) == count and all("workbook" not in text for text in texts)
+
+
+@pytest.mark.parametrize("plot", [jm.plots.forest, jm.plots.influence])
+def test_studies_that_differ_only_in_the_middle_stay_apart(ax, plot):
+    names = [f"A trial at one centre of {name}" for name in long_names(range(13))]
+    plot(jm.fit(pd.Series(Y, names), V, method="dl"), ax)
+    assert are_short_and_distinct(ax.get_yticklabels()[:13], 13)
+
+
+@pytest.mark.parametrize("count", [3, 7], ids=["wrapped", "turned"])
+def test_levels_that_differ_only_in_the_middle_stay_apart(ax, count):
+    table = BCG.assign(arm=[f"Weekly group {name}" for name in long_names(BCG.trial % count)])
+    jm.plots.bubble(jm.fit_table(table, measure="RR", moderators="arm", method="dl"), ax=ax)
+    assert are_short_and_distinct(ax.get_xticklabels(), count)
+
+
+def test_a_level_that_is_named_alone_is_told_from_the_others(ax):
+    names = long_names(range(3))
+    table = BCG.assign(arm=[names[j] for j in BCG.trial % 3])
+    fit = jm.fit_table(table, measure="RR", moderators="arm + ablat", method="dl")
+    assert "10…" in jm.plots.bubble(fit, "ablat", ax, at={"arm": names[1]}).get_title("left")
+    assert "20…" in jm.plots.methods(fit.compare(methods=["dl"]), 2, ax).get_xlabel()
+
+
+def test_a_simulations_panels_and_methods_stay_apart():
+    names = [f"Weekly group {name}" for name in long_names(range(2))]
+    cells = pd.MultiIndex.from_product([[5, 10], names, names], names=["k", "arm", "method"])
+    table = cells.to_frame(index=False).assign(bias=0.0)
+    axes = jm.plots.simulation(table, "bias", "k", ax=Figure().subplots(2))
+    assert are_short_and_distinct([ax.title for ax in axes.flat], 2)
+    assert are_short_and_distinct(axes.flat[0].get_legend().get_texts(), 2)
+
+
+def test_names_that_differ_in_the_middle_and_at_the_end_stay_apart():
+    names = [f"Weekly group {name} {year}" for name in long_names([1, 2]) for year in (1990, 1991)]
+    assert len(set(shortened_apart(names))) == 4
 
 
 @pytest.mark.parametrize(

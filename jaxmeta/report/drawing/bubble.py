@@ -31,6 +31,8 @@ from jaxmeta.report.drawing.canvas import (
     add_remarks,
     prepared,
     shortened,
+    shortened_among,
+    shortened_apart,
     study_marks,
 )
 from jaxmeta.report.drawing.effect_axis import label_axis
@@ -128,7 +130,7 @@ def fitted_at(
 
 
 def remarks_on(fit: Analysis, held: dict[str, Any], statistic: str | None) -> list[str]:
-    remarks = [_held_title(held)] if held else []
+    remarks = [_held_title(fit, held)] if held else []
     if basis := other_fit(fit, statistic):
         remarks.append(f"Fitted mean: {fit_name(fit.estimator)}; its intervals: {basis}")
     return remarks
@@ -166,12 +168,14 @@ def held_values(others: dict[str, pd.Series], at: Any, shown: str) -> dict[str, 
     return held
 
 
-def _held_title(held: dict[str, Any]) -> str:
-    settings = ", ".join(
-        f"{shortened(name, 30)} = " + shortened(f"{v:g}" if isinstance(v, float) else v, 30)
-        for name, v in held.items()
-    )
-    return textwrap.fill(f"Fitted at {settings}", LINE_CHARACTERS, max_lines=5, placeholder=" …")
+def _held_title(fit: Analysis, held: dict[str, Any]) -> str:
+    moderators, settings = moderators_of(fit), []
+    for name, value in held.items():
+        levels = moderators[name].cat.categories if is_categorical(moderators[name]) else ()
+        text = f"{value:g}" if isinstance(value, float) else shortened_among(value, levels, 30)
+        settings.append(f"{shortened_among(name, moderators, 30)} = {text}")
+    title = f"Fitted at {', '.join(settings)}"
+    return textwrap.fill(title, LINE_CHARACTERS, max_lines=5, placeholder=" …")
 
 
 def _grid(
@@ -224,14 +228,21 @@ def _draw_levels(ax: Axes, levels: list[str], found: pd.DataFrame) -> list[Artis
         edges = np.append(found.prediction_lower, found.prediction_upper)
         ends = np.tile(left, 2), np.tile(right, 2)
         artists.append(ax.hlines(edges, *ends, ORANGE, "dashed", linewidth=1.2, gid="prediction"))
-    room = LINE_CHARACTERS // len(levels) - 1
-    if room >= 10 or max(map(len, levels)) <= room:
-        ax.set_xticks(x, [textwrap.fill(shortened(n, 2 * room), room) for n in levels], **LITERAL)
-    else:
-        size = min(FONT_SIZE, 340 / len(levels))
-        ax.set_xticks(x, [shortened(n, 24) for n in levels], rotation=90, fontsize=size, **LITERAL)
+    _name_levels(ax, levels)
     ax.set_xlim(-0.6, len(levels) - 0.4)
     return artists
+
+
+def _name_levels(ax: Axes, levels: list[str]) -> None:
+    """Wrapped below each level, or turned on end if there is too little room for that."""
+    x, room = range(len(levels)), LINE_CHARACTERS // len(levels) - 1
+    if room >= 10 or max(map(len, levels)) <= room:
+        names = [textwrap.fill(name, room) for name in shortened_apart(levels, 2 * room)]
+        ax.set_xticks(x, names, **LITERAL)
+    else:
+        # A name that had to stay long is wrapped, or it would leave no room for the plot.
+        names = [textwrap.fill(name, 30) for name in shortened_apart(levels, 24)]
+        ax.set_xticks(x, names, rotation=90, fontsize=min(FONT_SIZE, 340 / len(levels)), **LITERAL)
 
 
 def _spread_within_levels(values: pd.Series) -> np.ndarray:

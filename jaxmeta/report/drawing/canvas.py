@@ -1,7 +1,7 @@
 """Axes, colours and text, as every plot uses them."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -64,32 +64,50 @@ def prepared(ax: Axes | None, size: tuple[float, float] = PLOT_SIZE) -> Axes:
 
 
 def shortened(text: object, most: int = 44) -> str:
-    """One printable line. The middle is cut, since the end often holds a year or a level."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
-    tail = most // 3
+    """One printable line. The middle is cut, since the end often holds a year or a level.
+
+    Names that must be told apart need `shortened_apart` or `shortened_among`.
+    """
+    line, tail = _one_line(text), most // 3
     return line if len(line) <= most else f"{line[: most - tail - 1]}…{line[-tail:]}"
 
 
-def shortened_apart(texts: Sequence[object], most: int = 44) -> list[str]:
+def shortened_apart(texts: Iterable[object], most: int = 44) -> list[str]:
     """Names that would be cut to the same text keep the words in which they differ."""
-    lines, alike, kept = [shortened(text, len(str(text))) for text in texts], defaultdict(set), {}
+    lines, alike = list(map(_one_line, texts)), defaultdict(set)
     for line in lines:
         alike[shortened(line, most)].add(line)
+    kept: dict[str, str] = {}
     for short, group in alike.items():
-        if len(group) == 1:
-            kept[group.pop()] = short
-            continue
-        start = _words_in_common([line.split() for line in group])
-        ending = _words_in_common([line.split()[start:][::-1] for line in group])
-        for line in group:
-            words = line.split()
-            own = shortened(" ".join(words[:start]), most // 2), *words[start : len(words) - ending]
-            kept[line] = " ".join(own).strip() + "…" * bool(ending)
-    return [kept[line] for line in lines]
+        kept |= {group.pop(): short} if len(group) == 1 else _differences(group, most)
+    # Names from different groups can come out alike, and those are left whole.
+    uses = Counter(kept.values())
+    return [kept[line] if uses[kept[line]] == 1 else line for line in lines]
 
 
-def _words_in_common(lines: list[list[str]]) -> int:
-    """At their start."""
+def shortened_among(text: object, others: Iterable[object], most: int = 44) -> str:
+    """One name, which must not be mistaken for any of the others."""
+    return shortened_apart([text, *others], most)[0]
+
+
+def _one_line(text: object) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+
+
+def _differences(lines: set[str], most: int) -> dict[str, str]:
+    """Each line with the start that all share cut short, and the ending that they share cut off."""
+    start = _leading_words_in_common([line.split() for line in lines])
+    ending = _leading_words_in_common([line.split()[start:][::-1] for line in lines])
+    kept = {}
+    for line in lines:
+        words = line.split()
+        shared = shortened(" ".join(words[:start]), most // 2)
+        own = " ".join(words[start : len(words) - ending])
+        kept[line] = f"{shared} {own}".strip() + ("…" if ending else "")
+    return kept
+
+
+def _leading_words_in_common(lines: list[list[str]]) -> int:
     return len(list(takewhile(lambda words: len(set(words)) == 1, zip(*lines, strict=False))))
 
 

@@ -16,7 +16,7 @@ from jaxmeta.report.drawing.canvas import (
     POINTS_PER_INCH,
     add_remarks,
     prepared,
-    shortened,
+    shortened_apart,
     text_width,
 )
 from jaxmeta.report.drawing.interval_rows import ROW_INCHES, ROWS_ON_A_SHEET
@@ -87,4 +87,5 @@ def _names(table: pd.DataFrame) -> dict[int, str]:
         for row in order[table.flagged.to_numpy()[order]].tolist():
             if all(abs(row - other) > 0.6 * len(table) / ROWS_ON_A_SHEET for other in rows):
                 rows.append(row)
-    return {row: shortened(table.index[row]) + " *" * int(table.flagged.iloc[row]) for row in rows}
+    names = zip(rows, shortened_apart(table.index[rows]), strict=True)
+    return {row: f"{name} *" if table.flagged.iloc[row] else name for row, name in names}

@@ -10,7 +10,7 @@ from jaxmeta.analysis.fit import Fit, analysis_of
 from jaxmeta.analysis.inputs.options import DEFAULT_DRAWS, Choices
 from jaxmeta.data.scales import Scale
 from jaxmeta.errors import InputError
-from jaxmeta.report.drawing.canvas import shortened
+from jaxmeta.report.drawing.canvas import shortened_among
 from jaxmeta.report.drawing.interval_rows import IntervalRows, interval_heading
 from jaxmeta.report.drawing.subject import one_term, term_suffix
 
@@ -50,8 +50,9 @@ def methods(
         scale, suffix = fit.term_scale, term_suffix(fit, name)
     else:
         comparison = _checked(fit_or_comparison, level)
-        name = one_term(term, list(comparison.index.unique("term")), {})
-        scale, suffix = Scale("coefficient"), f": {shortened(name, 32)}"
+        terms = list(comparison.index.unique("term"))
+        name = one_term(term, terms, {})
+        scale, suffix = Scale("coefficient"), f": {shortened_among(name, terms, 32)}"
     return method_rows(comparison, name, scale, numbers).draw(ax, suffix)
 
 

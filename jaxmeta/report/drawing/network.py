@@ -20,7 +20,7 @@ from jaxmeta.report.drawing.canvas import (
     add_remarks,
     capitalised,
     prepared,
-    shortened,
+    shortened_among,
     shortened_apart,
     text_width,
 )
@@ -104,7 +104,7 @@ def treatments(
     layout.columns["Direct studies"] = list(map(str, net.counts[net.reference][rows.index]))
     width, height = layout.size()
     ax = prepared(ax, (width, height + 0.4))
-    layout.draw(ax, f"\nagainst {shortened(net.reference)}")
+    layout.draw(ax, f"\nagainst {shortened_among(net.reference, net.treatments)}")
     if not predicts_spread(fit, statistic):
         return ax
     ends = rows[["prediction_lower", "prediction_upper"]].to_numpy().T

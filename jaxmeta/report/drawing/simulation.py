@@ -1,7 +1,7 @@
 """A simulation's measures against its factors."""
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from jaxmeta.report.drawing.canvas import (
     PLOT_SIZE,
     new_figure,
     prepared,
-    shortened,
+    shortened_apart,
 )
 
 # The paper's line types, with colours that colour-blind readers can tell apart.
@@ -103,11 +103,10 @@ def simulation(
         width = len(groups) if by else min(count, MOST_COLUMNS)
     axes = _new_axes(count, width, bool(by)) if ax is None else _given_axes(ax, count)
     styles = _styles_for(list(table.method.unique()))
-    drawings = [(name, key, rows) for name in measures for key, rows in groups]
-    for each, (name, key, rows) in zip(axes.flat, drawings, strict=False):
-        _draw(each, rows, name, x, styles, level)
-        title = ", ".join(f"{n} = {_text(value)}" for n, value in zip(by, key, strict=True))
-        each.set_title(title, fontsize=FONT_SIZE + 1, **LITERAL)
+    titles = _titles(by, [key for key, _ in groups])
+    for each, (name, j) in zip(axes.flat, product(measures, range(len(groups))), strict=False):
+        _draw(each, groups[j][1], name, x, styles, level)
+        each.set_title(titles[j], fontsize=FONT_SIZE + 1, **LITERAL)
     _add_legend(axes, own_figure=ax is None)
     return axes.item() if axes.size == 1 else axes
 
@@ -118,8 +117,13 @@ def _columns(table: pd.DataFrame, names: str | Sequence[str]) -> list[str]:
     ]
 
 
-def _text(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else shortened(value, 24)
+def _titles(factors: list[str], panels: list[tuple[Any, ...]]) -> list[str]:
+    """From each panel's values of the factors."""
+    settings = []
+    for factor, values in zip(factors, zip(*panels, strict=True), strict=True):
+        texts = [f"{value:g}" if isinstance(value, float) else value for value in values]
+        settings.append([f"{factor} = {text}" for text in shortened_apart(texts, 24)])
+    return [", ".join(setting[j] for setting in settings) for j in range(len(panels))]
 
 
 def _styles_for(methods: Sequence[str]) -> dict[str, Style]:
@@ -191,7 +195,7 @@ def _add_legend(axes: np.ndarray, own_figure: bool) -> None:
     lines = {
         line.get_label(): line for ax in axes.flat for line in ax.lines if line.get_gid() != "ideal"
     }
-    entries, look = (list(lines.values()), list(map(shortened, lines))), {"frameon": False}
+    entries, look = (list(lines.values()), shortened_apart(lines)), {"frameon": False}
     first = axes.flat[0]
     if own_figure:
         legend = first.figure.legend(*entries, loc="outside lower center", ncols=4, **look)

@@ -10,7 +10,7 @@ from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.messages import some
 from jaxmeta.analysis.record import Analysis, OneFit
 from jaxmeta.errors import InputError
-from jaxmeta.report.drawing.canvas import shortened
+from jaxmeta.report.drawing.canvas import shortened_among
 
 
 def main_terms(terms: Sequence[str]) -> list[str]:
@@ -28,7 +28,9 @@ def one_term(term: str | int | None, terms: Sequence[str], factors: Any) -> str:
 
 
 def term_suffix(fit: OneFit, term: str) -> str:
-    return "" if fit.is_mean_only and term in fit.terms else f": {shortened(term, 32)}"
+    if fit.is_mean_only and term in fit.terms:
+        return ""
+    return f": {shortened_among(term, fit.terms, 32)}"
 
 
 def predicts_spread(fit: Analysis, statistic: str | None) -> bool:

@@ -10,10 +10,11 @@ from jaxmeta.analysis.fitting import fit_table
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.robust_clusters import clustered
+from jaxmeta.cli.flag_values import named_values, unwrapped
 from jaxmeta.cli.matrix_files import matrix_files
 from jaxmeta.cli.model_flags import model_keywords
 from jaxmeta.cli.resources import check_outputs, load_function
-from jaxmeta.cli.table_flags import table_keywords, unwrapped
+from jaxmeta.cli.table_flags import table_keywords
 from jaxmeta.data import write_csv
 from jaxmeta.data.writing import write_atomically
 from jaxmeta.errors import DependenceWarning, InputError
@@ -34,11 +35,11 @@ def run(args: Namespace) -> int:
     keywords = {"method": args.method, "penalty": penalty, "aggregate": args.aggregate}
     keywords |= model_keywords(args) | table_keywords(args)
     changes = _changes(args)
-    fit, statistic = clustered(
-        _fitted(args.file, keywords, bool(args.robust)), args.robust, args.statistic
-    )
+    fit = _fitted(args.file, keywords, warn_of_dependence=not args.robust)
+    fit, statistic = clustered(fit, args.robust, args.statistic)
     if changes:
-        wanted = wanted._replace(anova=_fitted(args.file, keywords | changes, True))
+        other = _fitted(args.file, keywords | changes, warn_of_dependence=False)
+        wanted = wanted._replace(anova=other)
     choices = Choices(args.level, statistic, args.alternative, args.draws, args.seed)
     results = Results(fit, choices, wanted)
     # Everything is made before anything is written, so that an error leaves no file changed.
@@ -58,10 +59,10 @@ def run(args: Namespace) -> int:
     return 0
 
 
-def _fitted(file: str, keywords: dict[str, Any], knowingly: bool) -> Analysis:
-    """`knowingly` says that dependent effects may be fitted as independent on purpose."""
+def _fitted(file: str, keywords: dict[str, Any], warn_of_dependence: bool) -> Analysis:
+    """With --robust or --anova, dependent effects may be fitted as independent on purpose."""
     with warnings.catch_warnings():
-        if knowingly:
+        if not warn_of_dependence:
             warnings.filterwarnings("ignore", category=DependenceWarning)
         return analysis_of(fit_table(file, **keywords))
 
@@ -82,22 +83,14 @@ def _changes(args: Namespace) -> dict[str, Any]:
 
 
 def _wanted(args: Namespace) -> Wanted:
-    wanted = Wanted(**{name: value for name, value in vars(args).items() if name in Wanted._fields})
-    wanted = wanted._replace(compare=args.compare or None, predict=_moderator_values(args.predict))
-    wanted = wanted._replace(contrasts=args.contrasts and list(map(_weights, args.contrasts)))
+    at = named_values(args.predict, "--predict takes NAME=VALUE for each moderator")
+    wanted = Wanted.among(vars(args))._replace(
+        compare=args.compare or None,  # without the flag, the page decides
+        predict=None if args.predict is None else at or True,
+        contrasts=args.contrasts and list(map(_weights, args.contrasts)),
+    )
     asked_for(wanted)  # to refuse a stray option before the fit
     return wanted
-
-
-def _moderator_values(pairs: list[str] | None) -> dict[str, str] | bool | None:
-    if pairs is None:
-        return None
-    if malformed := [pair for pair in pairs if "=" not in pair]:
-        raise InputError(f"--predict takes NAME=VALUE for each moderator, not {malformed[0]!r}.")
-    values = {name: value for name, _, value in (pair.partition("=") for pair in pairs)}
-    if len(values) < len(pairs):
-        raise InputError("--predict takes one value for each moderator.")
-    return values or True
 
 
 def _weights(words: list[str]) -> list[str] | dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmeta.cli.flag_values import named_values
 from jaxmeta.data.numerals import is_number
 from jaxmeta.data.numeric import numbers
 from jaxmeta.data.reading.decoding import decode
@@ -18,11 +19,7 @@ from jaxmeta.errors import InputError
 
 def correlation_files(args: Namespace) -> dict[str, str]:
     """By grouping."""
-    pairs = [pair.partition("=") for pair in args.correlation or ()]
-    files = {name: file for name, _, file in pairs if name and file}
-    if len(files) < len(pairs):
-        raise InputError("--correlation takes GROUPING=FILE, once for each grouping.")
-    return files
+    return named_values(args.correlation, "--correlation takes GROUPING=FILE for each grouping")
 
 
 def matrix_files(args: Namespace) -> list[str | None]:
@@ -36,13 +33,12 @@ def matrix_keywords(args: Namespace) -> dict[str, Any]:
     if args.errors and args.covariance:
         raise InputError("--covariance and --errors both set the sampling covariance. Use one.")
     built = args.errors and _settings(args.errors)
-    return {"covariance": built or covariance, "correlation": correlation or None, "errors": None}
+    return {"covariance": built or covariance, "correlation": correlation or None}
 
 
 def _settings(pairs: list[str]) -> dict[str, Any]:
-    settings: dict[str, Any] = {key: value for key, _, value in (p.partition("=") for p in pairs)}
-    if len(settings) < len(pairs) or not all(settings.values()):
-        raise InputError("--errors takes KEY=VALUE once for each key, as in cluster=study rho=0.5.")
+    usage = "--errors takes KEY=VALUE for each key, as in cluster=study rho=0.5"
+    settings: dict[str, Any] = named_values(pairs, usage)
     for key in settings.keys() & {"rho", "phi"}:
         with suppress(ValueError):  # the fit says what is wrong with it
             settings[key] = float(settings[key])

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from jaxmeta.cli.table_flags import unwrapped
+from jaxmeta.cli.flag_values import unwrapped
 
 
 def correlation(text: str) -> float | dict[str, float]:
@@ -64,5 +64,7 @@ def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The options that were given, as `fit_table`'s keywords."""
     from jaxmeta.cli.matrix_files import matrix_keywords  # so that --help need not import pandas
 
-    given = {name: unwrapped(getattr(args, name)) for name in MODEL_OPTIONS} | matrix_keywords(args)
+    # --errors has no keyword of its own: it is another way to give `covariance`.
+    given = {name: unwrapped(getattr(args, name)) for name in MODEL_OPTIONS if name != "errors"}
+    given |= matrix_keywords(args)
     return {name: value for name, value in given.items() if value is not None}

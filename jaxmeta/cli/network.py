@@ -3,17 +3,16 @@
 import json
 from argparse import Namespace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from jaxmeta.analysis.display import Block, as_text
 from jaxmeta.analysis.inputs.options import choice
 from jaxmeta.analysis.summary import records, strict
+from jaxmeta.cli.flag_values import named_values
 from jaxmeta.cli.resources import check_outputs
 from jaxmeta.cli.table_flags import table_keywords
 from jaxmeta.data import write_csv
 from jaxmeta.data.writing import write_atomically
-from jaxmeta.errors import InputError
 from jaxmeta.network import tables
 from jaxmeta.network.fitting import fit_network
 from jaxmeta.network.results import Network
@@ -23,7 +22,8 @@ def run(args: Namespace) -> int:
     plots = list(map(_plot, args.plot or ()))
     check_outputs([args.csv, args.report, *(path for _, path in plots)], [args.file], [])
     keywords = {name: vars(args)[name] for name in ("reference", "study", "treatment", "method")}
-    net = fit_network(args.file, at=_values(args.at), **keywords, **table_keywords(args))
+    at = named_values(args.at, "--at takes NAME=VALUE for each moderator")
+    net = fit_network(args.file, at=at or None, **keywords, **table_keywords(args))
     # Everything is made before anything is written, so that an error leaves no file changed.
     text, files = _text(net, args), {}
     if plots or args.report:  # matplotlib is slow to import
@@ -66,14 +66,7 @@ def _text(net: Network, args: Namespace) -> str:
 
 
 def _plot(request: str) -> tuple[str, str]:
-    """From NAME=FILE, or from a file that is named after its plot."""
-    name, equals, path = request.partition("=")
-    name, path = (name, path) if equals else (Path(request).stem, request)
+    from jaxmeta.cli.plot_files import plot_and_path  # matplotlib is slow to import
+
+    name, path = plot_and_path(request)
     return choice("plot", name, ("network", "forest", "league")), path
-
-
-def _values(pairs: list[str] | None) -> dict[str, str] | None:
-    values = {name: value for name, _, value in (pair.partition("=") for pair in pairs or ())}
-    if len(values) < len(pairs or ()) or "" in values.values():
-        raise InputError("--at takes NAME=VALUE, once for each moderator.")
-    return values or None

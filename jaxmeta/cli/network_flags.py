@@ -1,15 +1,9 @@
 """The flags of `jaxmeta network`."""
 
 import argparse
-from typing import Any
 
 from jaxmeta.cli.fit_flags import ESTIMATORS, add_result_flags
-from jaxmeta.cli.table_flags import TABLE_OPTIONS
-
-HELP = {
-    "measure": "compute from the arms' summaries: OR, RR, RD, IRR, MD, SMD or ROM",
-    "columns": "an arm's summaries, as ROLE=COLUMN",
-}
+from jaxmeta.cli.table_flags import add_table_flags
 
 
 def add_network_flags(parser: argparse.ArgumentParser) -> None:
@@ -19,12 +13,12 @@ def add_network_flags(parser: argparse.ArgumentParser) -> None:
     add("--treatment", metavar="COLUMN", help="the treatments; for drug1, drug2 and so on, drug")
     add("--reference", metavar="TREATMENT", help="by default the one that most studies have")
     add("--at", nargs="+", metavar="NAME=VALUE", help="compare at these moderators (their means)")
-    for title, options in TABLE_OPTIONS.items():
-        add = parser.add_argument_group(title).add_argument
-        for name, option in options.items():
-            if name not in ("label", "from_medians"):
-                own: dict[str, Any] = option | {"help": HELP.get(name, option["help"])}
-                add(f"--{name.replace('_', '-')}", default=None, **own)
+    add_table_flags(
+        parser,
+        without=["label", "from_medians"],
+        measure="compute from the arms' summaries: OR, RR, RD, IRR, MD, SMD or ROM",
+        columns="an arm's summaries, as ROLE=COLUMN",
+    )
     add = parser.add_argument_group("analyses").add_argument
     add("--method", default="mpl", help=f"the estimator: {ESTIMATORS}")
     add("--statistic", help="for intervals and tests, as in `jaxmeta fit` (plr)")

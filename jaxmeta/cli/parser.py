@@ -77,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _effects(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="a table with a row for each study; - for standard input")
     parser.add_argument("--csv", metavar="FILE", help="write the table there, and print nothing")
-    add_table_flags(parser, without="moderators")
+    add_table_flags(parser, without=["moderators"])
 
 
 def _check(parser: argparse.ArgumentParser) -> None:

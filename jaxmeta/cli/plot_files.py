@@ -1,4 +1,4 @@
-"""The plots that `jaxmeta fit --plot` asks for."""
+"""The plots that --plot asks for."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -11,19 +11,26 @@ from jaxmeta.report.results import Results
 from jaxmeta.report.saving import file_content, format_of
 
 
+def plot_and_path(request: str) -> tuple[str, str]:
+    """From PLOT=FILE, or from a file that is named after its plot. The extension is checked."""
+    plot, equals, path = request.partition("=")
+    if not equals:
+        plot, path = Path(request).stem, request
+    format_of(path)
+    return plot, path
+
+
 class PlotFile(NamedTuple):
+    """A plot of `jaxmeta fit`."""
+
     name: str
     subject: str | None
     path: str
 
     @classmethod
     def parse(cls, request: str) -> "PlotFile":
-        """From NAME[:TERM]=FILE, or from a file that is named after its plot."""
-        what, equals, path = request.partition("=")
-        if not equals:
-            what, path = Path(request).stem, request
-        name, _, subject = what.partition(":")
-        format_of(path)
+        plot, path = plot_and_path(request)
+        name, _, subject = plot.partition(":")
         try:
             name = choice("plot", name, PLOTS)
         except InputError as error:

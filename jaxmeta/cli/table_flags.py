@@ -1,7 +1,10 @@
 """The flags that read a table, which several commands share."""
 
 import argparse
+from collections.abc import Collection
 from typing import Any
+
+from jaxmeta.cli.flag_values import unwrapped
 
 MEASURES = (
     "OR, RR, RD, AS, PETO, OE, IRR, IRD, MD, SMD, SMDH, ROM, VR, CVR, MC, SMCC, SMCR, ROMC, ZCOR, "
@@ -20,10 +23,7 @@ TABLE_OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
         "logged": {"action": "store_true", "help": "they are logs of ratios already"},
         "measure": {"help": f"compute from raw summaries: {MEASURES}"},
         "columns": {"nargs": "+", "metavar": "COLUMN", "help": "the summaries, or ROLE=COLUMN"},
-        "from_medians": {
-            "action": "store_true",
-            "help": "estimate missing means and SDs",
-        },
+        "from_medians": {"action": "store_true", "help": "estimate missing means and SDs"},
         "moderators": {"nargs": "+", "metavar": "TERM", "help": "columns, or a quoted formula"},
         "label": {"metavar": "COLUMN", "help": "the studies' names"},
         "where": {
@@ -48,14 +48,13 @@ def table_keywords(args: argparse.Namespace) -> dict[str, Any]:
     return {name: unwrapped(value) for name, value in given.items() if value is not None}
 
 
-def unwrapped(value: Any) -> Any:
-    """A flag's only value, where it can take several."""
-    return value[0] if isinstance(value, list) and len(value) == 1 else value
-
-
-def add_table_flags(parser: argparse.ArgumentParser, without: str = "") -> None:
+def add_table_flags(
+    parser: argparse.ArgumentParser, without: Collection[str] = (), **helps: str
+) -> None:
+    """`helps` replace the usual help of the flags that they name."""
     for title, options in TABLE_OPTIONS.items():
         group = parser.add_argument_group(title)
         for name, option in options.items():
-            if name != without:
-                group.add_argument(f"--{name.replace('_', '-')}", default=None, **option)
+            if name not in without:
+                own = option | {"help": helps.get(name, option["help"])}
+                group.add_argument(f"--{name.replace('_', '-')}", default=None, **own)

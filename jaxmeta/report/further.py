@@ -69,7 +69,14 @@ class Wanted(NamedTuple):
     leave_one_out: bool = False
     cumulative: bool | str | ArrayLike | None = None
     component_limits: bool = True
-    compared_terms: Terms | None = None  # the page's own limit, if it compares unasked
+    compared_terms: Terms | None = None  # set by the page, when it compares the methods unasked
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Wanted":
+        """From those of a command's or a function's arguments that are fields."""
+        given = {name: arguments[name] for name in cls._fields if name in arguments}
+        switches = [name for name in given if cls._field_defaults[name] is False]
+        return cls(**given | {name: bool(given[name]) for name in switches})
 
 
 class Finding(NamedTuple):

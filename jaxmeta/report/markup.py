@@ -84,7 +84,7 @@ def references(works: Sequence[str]) -> str:
     return "\n".join(f'<p class="work">{escape(work)}</p>' for work in works)
 
 
-def document(title: str, sections: Mapping[str, Sequence[str]]) -> str:
+def document(title: str, sections: Mapping[str, Sequence[str]]) -> bytes:
     """`sections` maps each heading to pieces made by the functions above."""
     anchors = {heading: heading.lower().replace(" ", "-") for heading in sections}
     links = " ".join(f'<a href="#{anchors[heading]}">{escape(heading)}</a>' for heading in sections)
@@ -109,4 +109,4 @@ def document(title: str, sections: Mapping[str, Sequence[str]]) -> str:
 {body}
 </body>
 </html>
-"""
+""".encode(errors="replace")

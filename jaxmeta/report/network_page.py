@@ -7,14 +7,14 @@ from matplotlib.axes import Axes
 
 from jaxmeta import __version__
 from jaxmeta.analysis.display import Block, Table, percent
-from jaxmeta.data.messages import counted, listed, option
+from jaxmeta.data.messages import listed, option
 from jaxmeta.data.notes import Topic
 from jaxmeta.data.writing import destination, write_atomically
 from jaxmeta.network import tables
 from jaxmeta.network.results import Network, network_in
 from jaxmeta.report import markup, plots
 from jaxmeta.report.gallery import Picture
-from jaxmeta.report.paragraph import ESTIMATORS, TESTS
+from jaxmeta.report.paragraph import estimator_in_words, prediction_distribution, statistic_in_words
 from jaxmeta.report.references import cited_in
 from jaxmeta.report.saving import own_plot_settings
 
@@ -96,7 +96,7 @@ def page(
             "Methods": [markup.blocks(methods), markup.references(cited_in(methods))],
         }
     heading = f"Network meta-analysis of {net._size}" if title is None else str(title)
-    return markup.document(heading, sections).encode(errors="replace")
+    return markup.document(heading, sections)
 
 
 def drawn(name: str, net: Network, level: float, statistic: str | None) -> Axes:
@@ -120,7 +120,7 @@ def _methods(
     net: Network, level: float, statistic: str | None, ranks: bool, tests: bool, splits: bool
 ) -> str:
     fit = net._record
-    studies, estimator, (name, chosen) = fit.studies, fit.estimator, fit.statistic(statistic)
+    studies, estimator, name = fit.studies, fit.estimator, fit.statistic(statistic)[0]
     basis = fit.basis_of(name).estimator
     sentences = [
         f"We compared {net._size} in a network meta-analysis that assumes consistency, taking the "
@@ -131,7 +131,7 @@ def _methods(
         sentences.append(
             "Every comparison had the same between-study variance τ², with a correlation of ½ "
             "between a study's true contrasts with one arm. It was estimated by "
-            f"{ESTIMATORS.get(estimator.name, estimator.title)}."
+            f"{estimator_in_words(fit)}."
         )
     else:
         sentences.append("Each comparison was taken to have one effect, common to its studies.")
@@ -140,17 +140,12 @@ def _methods(
     sentences += [n.text for n in studies.notes if n.topic in (Topic.CORRECTION, Topic.INFERENCE)]
     if studies.left_out:
         sentences.append(f"We left out {listed(studies.left_out, 10, '{0[0]} ({0[1]})'.format)}.")
-    test = TESTS.get(name, chosen.title)
-    sentences.append(
-        f"Tests and {percent(level)} confidence intervals were based on "
-        + (test if basis.penalized else test.replace("penalized ", ""))
-        + f", at the {basis.title} fit" * (basis.name != estimator.name)
-        + "."
-    )
+    test = statistic_in_words(fit, name)
+    if basis.name != estimator.name:
+        test += f", at the {basis.title} fit"
+    sentences.append(f"Tests and {percent(level)} confidence intervals were based on {test}.")
     if basis.estimates_tau2:
-        student = f"Student's t on {counted(fit.study_df, 'degree')} of freedom"
-        law = "the normal distribution" if chosen.takes_tau2_as_known else student
-        sentences.append(f"Prediction intervals used {law}.")
+        sentences.append(f"Prediction intervals used {prediction_distribution(fit, name)}.")
     further = {
         "Treatments were ranked by P-scores (Rücker and Schwarzer, 2015).": ranks,
         "Inconsistency was tested by giving each design its own effects (Higgins et al., "

@@ -104,36 +104,9 @@ def write_report(
         >>> "Aronson 1948" in jm.write_report(fit, "bcg.html", compare=False).read_text("utf-8")
         True
     """
+    wanted = Wanted.among(locals())
     fit, target = analysis_of(fit), destination(path)
     fit, statistic = clustered(fit, cluster, statistic)
-    wanted = Wanted(
-        test=test,
-        null=null,
-        predict=predict,
-        subgroups=subgroups,
-        subgroup_tau2=subgroup_tau2,
-        influence=bool(influence),
-        asymmetry=bool(asymmetry),
-        sizes=sizes,
-        trim_and_fill=bool(trim_and_fill),
-        side=side,
-        compare=compare,
-        leave_one_out=bool(leave_one_out),
-        cumulative=cumulative,
-        contrasts=contrasts,
-        pairwise=pairwise,
-        adjust=adjust,
-        anova=anova,
-        criteria=bool(criteria),
-        permutation_test=bool(permutation_test),
-        rank_test=bool(rank_test),
-        ranef=bool(ranef),
-        blup=bool(blup),
-        component_limits=component_limits,
-        selection=selection,
-        selection_curve=selection_curve,
-        selection_alternative=selection_alternative,
-    )
     results = Results(fit, Choices(level, statistic, alternative, draws, seed), wanted)
     write_atomically(target, page(results, title))
     return target
@@ -143,4 +116,4 @@ def page(results: Results, title: str | None = None) -> bytes:
     kind = "Meta-analysis" if results.fit.is_mean_only else "Meta-regression"
     heading = f"{kind} of {results.fit.counts}" if title is None else str(title)
     with own_plot_settings():
-        return markup.document(heading, sections(results)).encode(errors="replace")
+        return markup.document(heading, sections(results))

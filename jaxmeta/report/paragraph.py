@@ -79,41 +79,62 @@ def _joined(names: list[str]) -> str:
     return listed(names, MOST_NAMED, str)
 
 
+def estimator_in_words(fit: Analysis) -> str:
+    """The words that follow "estimated by"."""
+    if fit.estimator.name == "mpl":
+        if fit.spec.lists_components and not fit.model.has_expectations:
+            return "restricted maximum likelihood (REML)"
+        if fit.spec.penalty_source:
+            return f"{fit.estimator.title} with {fit.spec.penalty_source}"
+    return ESTIMATORS.get(fit.estimator.name, fit.estimator.title)
+
+
+def statistic_in_words(fit: Analysis, name: str) -> str:
+    """The words that follow "were based on"."""
+    words = TESTS.get(name, STATISTICS[name].title)
+    return words if fit.estimator.penalized else words.replace("penalized ", "")
+
+
+def prediction_distribution(fit: Analysis, statistic: str) -> str:
+    if STATISTICS[statistic].takes_tau2_as_known:
+        return "the normal distribution"
+    return f"Student's t on {counted(max(fit.study_df, 1), 'degree')} of freedom"
+
+
+def _kind_of_analysis(fit: Analysis) -> str:
+    if fit.is_mean_only:
+        return "meta-analysis"
+    X, moderators = fit.studies.X, fit.studies.factors or moderators_of(fit) or fit.terms
+    kind = f"meta-regression on {_joined(list(moderators))}"
+    return kind if (X[0] == X).all(axis=0).any() else f"{kind}, without an intercept"
+
+
 def _model(fit: Analysis) -> list[str]:
-    studies = fit.studies
-    model = "random-effects" if fit.estimator.estimates_tau2 else "fixed-effect"
-    kind = "meta-analysis" if fit.is_mean_only else "meta-regression"
-    if not fit.is_mean_only:
-        kind += f" on {_joined(list(studies.factors or moderators_of(fit) or fit.terms))}"
-        if (studies.X[0] != studies.X).any(axis=0).all():
-            kind += ", without an intercept"
-    estimator = ESTIMATORS.get(fit.estimator.name, fit.estimator.title)
-    if fit.estimator.name == "mpl" and fit.spec.penalty_source:
-        estimator = f"{fit.estimator.title} with {fit.spec.penalty_source}"
-    if (spec := fit.spec).lists_components and not fit.estimator.estimates_tau2:
+    spec, is_random = fit.spec, fit.estimator.estimates_tau2
+    model = "fixed-effect"
+    if is_random:
+        model = spec.kind if spec.lists_components else "random-effects"
+    opening = f"We combined {fit.counts} in a {model} {_kind_of_analysis(fit)}"
+    if spec.lists_components and not is_random:
         errors = spec.sampling_description or "independent sampling errors"
-        return [f"We combined {fit.counts} in a {model} {kind}, assuming {errors}."]
+        return [f"{opening}, assuming {errors}."]
     if spec.lists_components:
-        if not fit.model.has_expectations and fit.estimator.name == "mpl":
-            estimator = "restricted maximum likelihood (REML)"
         zeros = list(fit.components.index[fit.components == 0])
         return [
-            f"We combined {fit.counts} in a {spec.kind} {kind}, taking the estimates "
-            "as jointly normal with known sampling variances.",
+            f"{opening}, taking the estimates as jointly normal with known sampling variances.",
             f"The model had {spec.description}.",
-            f"Its variance components were estimated by {estimator}.",
+            f"Its variance components were estimated by {estimator_in_words(fit)}.",
             *([f"The estimate was 0 for {_joined(zeros)}."] if zeros else []),
         ]
-    opening = f"We combined {fit.counts} in a {model} {kind}"
     if isinstance(fit.estimator, Pooling):
         return [f"{opening}, pooling their counts by the {fit.estimator.title} method."]
     assumption = spec.assumption
     if fit.robust_count:
         assumption = "each estimate as independent and normal with a known sampling variance"
     sentences = [f"{opening}, taking {assumption}."]
-    if not fit.estimator.estimates_tau2:
+    if not is_random:
         return [*sentences, "Studies were weighted by the inverse of that variance."]
-    sentences.append(f"The between-study variance τ² was estimated by {estimator}.")
+    sentences.append(f"The between-study variance τ² was estimated by {estimator_in_words(fit)}.")
     if fit.tau2 == 0:
         sentences.append("The estimate was 0.")
     return sentences
@@ -149,8 +170,7 @@ def _left_out(fit: Analysis) -> list[str]:
 
 def _inference(fit: Analysis, summary: Summary, choices: Choices) -> list[str]:
     name, statistic = summary.statistic, STATISTICS[summary.statistic]
-    basis = TESTS.get(name, statistic.title)
-    basis = basis if fit.estimator.penalized else basis.replace("penalized ", "")
+    basis = statistic_in_words(fit, name)
     if other := other_fit(fit, name):
         basis += f", computed from the {other}"
     if statistic.needs_clusters:
@@ -191,10 +211,7 @@ def _heterogeneity(fit: Analysis, summary: Summary) -> list[str]:
     if summary.heterogeneity.r2 is not None:
         sentences.append("R² is the share by which the moderators lowered the estimate of τ².")
     if predicts_spread(fit, summary.statistic):
-        df = max(fit.study_df, 1)
-        reference = f"Student's t on {counted(df, 'degree')} of freedom"
-        if STATISTICS[summary.statistic].takes_tau2_as_known:
-            reference = "the normal distribution"
+        reference = prediction_distribution(fit, summary.statistic)
         basis = fit.basis_of(summary.statistic)
         whose = "" if basis.runner is fit.runner else f"the {basis.estimator.title} estimate of "
         spread = "τ²" if fit.spec.clusters is None else "every variance component"

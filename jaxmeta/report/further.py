@@ -99,13 +99,13 @@ def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def by_test(test: TestResult, fit: Analysis) -> str:
-    """What follows "by"."""
+    """The test in words, as in "the Wald test on the maximum likelihood fit"."""
     title = STATISTICS[test.name].title_after(fit.estimator, test.df)
     other = other_fit(fit, test.name)
     return f"the {title} test" + (f" on the {other}" if other else "")
 
 
-def _whose(table: pd.DataFrame) -> str:
+def _source_clause(table: pd.DataFrame) -> str:
     return f", with estimates from the {table.columns.name}" if table.columns.name else ""
 
 
@@ -209,7 +209,8 @@ def _subgroups(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
         if STATISTICS[found.test.name].takes_tau2_as_known:
             test = "Cochran's Q of their estimates"
     method = (
-        f"Subgroups by {found.by} were fitted {model}{_whose(found.table)}, and compared by {test}."
+        f"Subgroups by {found.by} were fitted {model}{_source_clause(found.table)}, "
+        f"and compared by {test}."
     )
     return Finding(found, data, found._blocks(), method)
 
@@ -259,7 +260,7 @@ def _trim_and_fill(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:
     method = (
         f"Trim and fill (Duval and Tweedie, 2000), with the estimator L₀ and the "
         f"{display.fit_name(fit.estimator)}, was run as a sensitivity analysis for studies missing "
-        f"on the {found.side} of the funnel{_whose(found.table)}."
+        f"on the {found.side} of the funnel{_source_clause(found.table)}."
     )
     return Finding(found, data, found._blocks(), method)
 
@@ -318,7 +319,7 @@ def _subsets(
         what += f" Each fit uses {DEFAULT_DRAWS:,} draws and seed 0."
     shown = display.without_pvalues(table, fit.means_without_null)
     blocks = [what, *display.subset_blocks(shown, heading, choices.level)]
-    return Finding(table, _rows(table), blocks, f"{method}{_whose(table)}.")
+    return Finding(table, _rows(table), blocks, f"{method}{_source_clause(table)}.")
 
 
 def _leave_one_out(fit: Analysis, wanted: Wanted, choices: Choices) -> Finding:

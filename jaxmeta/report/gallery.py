@@ -63,7 +63,7 @@ def _orchard(results: Results, name: str | None, _: bool) -> Picture:
 
 def _funnel(results: Results, *_: object) -> Picture:
     fit, filled = results.fit, results.result("trim_and_fill")
-    contours = contoured(results)
+    contours = shows_contours(results)
     caption = (
         f"Each {'effect' if fit.is_mean_only else 'residual'} against its standard error. "
         "Asymmetry can come from selective publication, from heterogeneity or from chance."
@@ -76,10 +76,10 @@ def _funnel(results: Results, *_: object) -> Picture:
             "point to selective publication."
         )
     ax = draw_funnel(fit, None, results.choices.level, contours, filled)
-    return Picture("Funnel plot", caption, [_credited(ax, results)])
+    return Picture("Funnel plot", caption, [_naming_its_fit(ax, results)])
 
 
-def contoured(results: Results) -> bool:
+def shows_contours(results: Results) -> bool:
     """Whether the funnel plot has significance contours."""
     return bool({"asymmetry", "trim_and_fill"} & {*results.asked}) and has_contours(results.fit)
 
@@ -89,11 +89,13 @@ def _influence(results: Results, *_: object) -> Picture:
     caption = "Dashed lines are the cut-offs; flagged studies are orange and starred."
     ax = draw_influence(table)
     return Picture(
-        f"Influence of each {results.fit.spec.cluster_nouns[0]}", caption, [_credited(ax, results)]
+        f"Influence of each {results.fit.spec.cluster_nouns[0]}",
+        caption,
+        [_naming_its_fit(ax, results)],
     )
 
 
-def _bubble(results: Results, name: str | None, paged: bool) -> Picture:
+def _bubble(results: Results, name: str | None, _: bool) -> Picture:
     level, statistic, _, draws, seed = results.choices
     ax = plots.bubble(results.fit, name, level=level, statistic=statistic, draws=draws, seed=seed)
     caption = (
@@ -152,7 +154,7 @@ def _interval_plot(
     return Picture(f"{title}: {_in_words(results, term)}", "", parts)
 
 
-def _credited(ax: Axes, results: Results) -> Axes:
+def _naming_its_fit(ax: Axes, results: Results) -> Axes:
     """Marked as resting on the user's fit, where the statistic rests on another."""
     if results.mixes_fits:
         add_remarks(ax, [f"From the {fit_name(results.fit.estimator)}"])

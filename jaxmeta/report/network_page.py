@@ -82,14 +82,14 @@ def page(
             "Network": [figure("network", "The network")],
             "League table": [
                 figure("league", "League table"),
-                *_long(
+                *_folded_if_long(
                     tables.league_blocks(net, net.league(level, statistic), level), "Every pair"
                 ),
             ],
             "Ranking": [markup.blocks(*ranking)],
             "Inconsistency": [
                 markup.blocks(*tables.inconsistency_blocks(net, tests, reasons)),
-                *_long(
+                *_folded_if_long(
                     tables.evidence_blocks(net, evidence, level), "Direct and indirect evidence"
                 ),
             ],
@@ -107,7 +107,7 @@ def drawn(name: str, net: Network, level: float, statistic: str | None) -> Axes:
     return plot(net, level=level, statistic=statistic)
 
 
-def _long(blocks: list[Block], heading: str) -> list[str]:
+def _folded_if_long(blocks: list[Block], heading: str) -> list[str]:
     return [
         markup.folded(heading, block)
         if isinstance(block, Table) and len(block.rows) > MOST_OPEN_ROWS

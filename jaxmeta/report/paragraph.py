@@ -15,7 +15,7 @@ from jaxmeta.inference.pooling import Pooling
 from jaxmeta.inference.statistics import STATISTICS
 from jaxmeta.report.drawing.subject import predicts_spread
 from jaxmeta.report.further import by_test
-from jaxmeta.report.gallery import contoured
+from jaxmeta.report.gallery import shows_contours
 from jaxmeta.report.results import Results
 
 MOST_NAMED = 10
@@ -70,7 +70,7 @@ def methods_paragraphs(results: Results) -> list[str]:
     further = [results.finding(name).method for name in results.asked]
     if any(further) and summary.alternative != "two-sided":
         further.append("The p-values of these further analyses are two-sided.")
-    if contoured(results):
+    if shows_contours(results):
         further.append("The funnel plot has contours of significance (Peters et al., 2008).")
     return list(filter(None, [" ".join(sentences), " ".join(filter(None, further))]))
 

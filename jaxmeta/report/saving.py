@@ -42,9 +42,9 @@ def own_plot_settings() -> Iterator[None]:
 
 def rendered(ax: Axes, form: str, dpi: int | None = None) -> bytes:
     """The whole figure that `ax` is on."""
-    content, figure, (usual, unsigned) = io.BytesIO(), ax.figure, FORMATS[form]
+    content, figure, (usual_dpi, omitted) = io.BytesIO(), ax.figure, FORMATS[form]
     assert isinstance(figure, Figure)
-    figure.savefig(content, format=form, dpi=dpi or usual, metadata=dict.fromkeys(unsigned))
+    figure.savefig(content, format=form, dpi=dpi or usual_dpi, metadata=dict.fromkeys(omitted))
     return content.getvalue()
 
 

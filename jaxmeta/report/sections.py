@@ -60,7 +60,10 @@ def sections(results: Results) -> dict[str, list[str]]:
 
 
 def _further_names(results: Results) -> tuple[list[str], str]:
-    """Those asked for, and the comparison of methods unless it was declined; or why not that."""
+    """The analyses to show, and the reason if the comparison of methods is left out.
+
+    The page compares the methods unasked, unless that was declined, is slow or fails.
+    """
     if results.wanted.compare is not None:
         return results.asked, ""
     if results.summary.k > MOST_COMPARED_UNASKED:

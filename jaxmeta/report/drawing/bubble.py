@@ -119,12 +119,12 @@ def fitted_at(
     """Predictions at these rows of X, which have the moderators `shown`."""
     # Outcomes with their own variances have a prediction band only if the plot says which one.
     outcomes = fit.spec.variance_moderators
-    unsaid = {
-        key: levels[0] for key, levels in outcomes.items() if not _is_said(key, levels, shown)
+    unknown = {
+        key: levels[0] for key, levels in outcomes.items() if not _is_known(key, levels, shown)
     }
-    found = pd.DataFrame(vars(predictions(fit, rows, choices, shown | unsaid)))
+    found = pd.DataFrame(vars(predictions(fit, rows, choices, shown | unknown)))
     found["estimate"] = rows @ fit.beta.to_numpy()  # even if the statistic rests on another fit
-    if unsaid or not predicts_spread(fit, choices.statistic):
+    if unknown or not predicts_spread(fit, choices.statistic):
         return found.drop(columns=["prediction_lower", "prediction_upper"])
     return found
 
@@ -136,8 +136,11 @@ def remarks_on(fit: Analysis, held: dict[str, Any], statistic: str | None) -> li
     return remarks
 
 
-def _is_said(name: str, values: Any, shown: dict[str, Any]) -> bool:
-    """Times that have their own variances have none between them."""
+def _is_known(name: str, values: Any, shown: dict[str, Any]) -> bool:
+    """Whether `shown` gives this moderator only values at which the model has a variance.
+
+    With a variance for each observed time, for example, there is none between two times.
+    """
     key = match_name(name, shown)
     if key is None or not isinstance(values, pd.Categorical):
         return key is not None
@@ -184,7 +187,7 @@ def _grid(
     if is_categorical(values):
         levels = list(values.cat.categories)
         return levels, design_rows(fit, {**held, name: levels})
-    # The quantiles follow a logarithm into the corner where the studies crowd.
+    # Quantiles add points where the studies crowd, which is where a logarithm bends most.
     observed = np.unique(np.quantile(values, np.linspace(0, 1, points // 2), method="nearest"))
     grid = np.union1d(np.linspace(values.min(), values.max(), points), observed)
     try:

@@ -123,7 +123,7 @@ def text_width(texts: Sequence[str], size: float) -> float:
 
 @lru_cache(maxsize=4096)
 def _advance(letter: str, font: FontProperties) -> float:
-    """Over the font's size. Laying out every cell of a table takes longer than drawing it."""
+    """A letter's width in units of the font size. Adding these is faster than laying text out."""
     between, around = (
         text_to_path.get_text_width_height_descent(text, font, False)[0]
         for text in (f"|{letter}|", "||")

@@ -1,4 +1,4 @@
-"""An axis that is even on the scale of the analysis, and reads on the one that readers know."""
+"""An axis that is linear on the scale of the analysis, with ticks that are transformed back."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -27,7 +27,8 @@ from jaxmeta.report.drawing.forest_rows import Kind, Row, forest_rows
 from jaxmeta.report.drawing.interval_rows import MOST_NAMED_ROWS, IntervalRows, interval_heading
 from jaxmeta.report.drawing.subject import check_result
 
-# Without names the rows are too thin to see, so each of the others takes this share of them.
+# With too many studies to name, a row is too thin to see. Each heading or diamond then takes this
+# share of the height of all the studies.
 SUMMARY_SHARE = 0.04
 
 
@@ -169,7 +170,8 @@ class Forest:
             area = 0.45 * font**2 if named else 2.0
             fitted = ax.scatter(studies.fitted, y, area, "none", marker="D", gid="fitted", **marks)  # type: ignore[arg-type]
             observed.set_zorder(3 if named else 4)
-            fitted.set(edgecolor=ORANGE, linewidth=1.2 if named else 0.5)  # hollow, to hide none
+            # The diamonds are hollow, so that they hide no observed effect.
+            fitted.set(edgecolor=ORANGE, linewidth=1.2 if named else 0.5)
             add_legend(ax, {"Observed": observed, "Fitted": fitted})
 
     def _draw_diamond(self, ax: Axes, part: IntervalRows, y: int, gid: str, colour: str) -> None:

@@ -29,8 +29,8 @@ class Row(NamedTuple):
     label: str = ""
     kind: Kind = Kind.TEXT
     interval: tuple[float, float, float] = (nan, nan, nan)  # the estimate, then its limits
-    study: int | None = None  # its position
-    heads: bool = False  # the rows below it
+    study: int | None = None  # its position in the fit
+    heads: bool = False  # whether it is the heading of the rows below it
     bold: bool = False
     indent: int = 0
 

@@ -63,7 +63,8 @@ def funnel(
             "moderators. Leave them out."
         )
     if isinstance(filled, TrimAndFill):
-        check_result(fit, result := filled, "filled")
+        check_result(fit, filled, "filled")
+        result = filled
     elif filled:
         result = trim_and_fill(fit, Choices(level), None, lambda record: record)
     return draw_funnel(fit, ax, level, contours, result)
@@ -103,7 +104,8 @@ def draw_funnel(
     if contours:
         entries |= _draw_contours(ax, heights[-1])
     ax.set_ylim(heights[-1], 0)
-    of = "" if scale.back is None else f" ({scale.name})"  # only the other axis reads back
+    # Standard errors are not transformed back, so name their scale if the effects are.
+    of = "" if scale.back is None else f" ({scale.name})"
     ax.set_ylabel(f"Standard error{of}", fontsize=FONT_SIZE + 1)
     label_axis(ax.xaxis, scale)
     add_legend(ax, entries, columns=3 if len(entries) > 4 else 2)

@@ -1,6 +1,5 @@
 """The profile curves of the likelihood and the penalized likelihood."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -73,34 +72,26 @@ def profile(
     """
     fit = record_of(fit)
     cutoff = normal_cutoff(level) ** 2
-    is_tau2 = is_component(fit, term)
+    of_component = is_component(fit, term)
     name = (
-        str(term) if is_tau2 or term in fit.parameters else one_term(term, fit.terms, fit.factors)
+        str(term)
+        if of_component or term in fit.parameters
+        else one_term(term, fit.terms, fit.factors)
     )
     scale = fit.term_scale
     if name not in fit.terms:
         scale = Scale(shortened(fit.spec.component_title(name), 60))
-    penalized = (
-        fit.by(MPL) if not fit.estimator.penalized and isinstance(fit.model, MPL.needs) else fit
-    )
-    fits = [penalized]
-    if penalized.estimator.penalized:
-        with suppress(InputError):  # without a penalty, the estimate can be infinite
-            fits.append(fit.by(ML))
-    curves = [_curve(each, name, is_tau2, level) for each in fits]
-    grid = np.unique(np.concatenate([_grid(curve, name, is_tau2) for curve in curves]))
+    curves = [_curve(each, name, of_component, level) for each in _fits(fit)]
+    grid = np.unique(np.concatenate([_grid(curve, name, of_component) for curve in curves]))
     heights = [ratios_for_plot(curve.fit, name, curve.estimate, grid) for curve in curves]
 
     ax = prepared(ax)
     printed = number_format(scale, [c.lower for c in curves], [c.upper for c in curves])
-    if is_tau2:  # its limits can be orders of magnitude apart
+    if of_component:  # a variance's limits can be orders of magnitude apart
         printed = _three_digits
-    penalty = PENALTIES.get(penalized.estimator.name, f"{penalized.estimator.name} penalty")
-    styles = (f"ℓ*, {penalty}", BLUE, "-", "penalized"), ("ℓ", ORANGE, "--", "likelihood")
     entries: dict[str, Artist] = {}
-    for curve, height, (title, colour, dashes, gid) in zip(
-        curves, heights, styles[not penalized.estimator.penalized :][: len(curves)], strict=True
-    ):
+    for curve, height in zip(curves, heights, strict=True):
+        title, colour, dashes, gid = _style(curve.fit)
         (line,) = ax.plot(grid, height, dashes, color=colour, linewidth=1.8, gid=gid)
         limits = [limit for limit in (curve.lower, curve.upper) if np.isfinite(limit)]
         ax.vlines(limits, 0, cutoff, colour, "dotted", linewidth=1, gid=f"{gid} limits")
@@ -109,10 +100,10 @@ def profile(
     entries[f"{percent(level)} cut-off, {cutoff:.2f}"] = ax.axhline(
         cutoff, color=GREY, linewidth=1, gid="cut-off"
     )
-    if is_tau2 and component_range(fit, name)[1] == np.inf:
-        knee = max(curves[-1].estimate, float(np.median(run_on_host(fit.model.effects)[1])))
-        if grid[-1] > MOST_EVEN_RANGE * knee:
-            _compress(ax, knee, grid[-1])
+    if of_component and component_range(fit, name)[1] == np.inf:
+        typical = max(curves[-1].estimate, float(np.median(run_on_host(fit.model.effects)[1])))
+        if grid[-1] > MOST_EVEN_RANGE * typical:
+            _use_asinh_axis(ax, typical, grid[-1])
     ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 2 * cutoff))
     ax.set_ylabel("Twice the fall from the maximum", fontsize=FONT_SIZE + 1)
     label_axis(ax.xaxis, scale, term_suffix(fit, name) if name in fit.terms else "")
@@ -120,21 +111,41 @@ def profile(
     return ax
 
 
+def _fits(fit: OneFit) -> list[OneFit]:
+    """The penalized fit and the maximum likelihood one, or whichever of them there is."""
+    if not fit.estimator.penalized:
+        if not isinstance(fit.model, MPL.needs):
+            return [fit]
+        fit = fit.by(MPL)
+    try:
+        return [fit, fit.by(ML)]
+    except InputError:  # without a penalty, the estimate can be infinite
+        return [fit]
+
+
+def _style(fit: OneFit) -> tuple[str, str, str, str]:
+    """The title, colour, dashes and id of this fit's curve."""
+    if not fit.estimator.penalized:
+        return "ℓ", ORANGE, "--", "likelihood"
+    penalty = PENALTIES.get(fit.estimator.name, f"{fit.estimator.name} penalty")
+    return f"ℓ*, {penalty}", BLUE, "-", "penalized"
+
+
 def _three_digits(value: float) -> str:
     return "n/a" if np.isnan(value) else f"{value:.3g}"
 
 
-def _compress(ax: Axes, knee: float, end: float) -> None:
-    """An axis that is even below `knee` and logarithmic above it."""
-    first, last = np.floor(np.log10([knee, end]))
+def _use_asinh_axis(ax: Axes, typical: float, end: float) -> None:
+    """An axis that is even below `typical` and logarithmic above it."""
+    first, last = np.floor(np.log10([typical, end]))
     ticks = [0, *10 ** np.arange(first, last + 1, 1 + (last - first) // 7)]
     ax.set_xscale("asinh", linear_width=10**first)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_xticks([], minor=True)
 
 
-def _curve(fit: OneFit, term: str, is_tau2: bool, level: float) -> _Curve:
-    if is_tau2:
+def _curve(fit: OneFit, term: str, of_component: bool, level: float) -> _Curve:
+    if of_component:
         name = fit.spec.names[component_place(fit, term)]
         return _Curve(fit, fit.components[name], *component_limits(fit, level, [name])[0])
     limits = intervals(fit, term, Choices(level))
@@ -143,17 +154,17 @@ def _curve(fit: OneFit, term: str, is_tau2: bool, level: float) -> _Curve:
     )
 
 
-def _grid(curve: _Curve, term: str, is_tau2: bool) -> np.ndarray:
+def _grid(curve: _Curve, term: str, of_component: bool) -> np.ndarray:
     """Through the estimate and past both limits, densest where the curve bends."""
     fit = curve.fit
     points = COSTLY_POINTS if fit.model.d > 1 else POINTS
-    if is_tau2 and (bounds := component_range(fit, term))[1] < np.inf:  # a correlation
+    if of_component and (bounds := component_range(fit, term))[1] < np.inf:  # a correlation
         return np.append(np.linspace(*bounds, POINTS), np.nan_to_num(curve.estimate))
-    if is_tau2:
+    if of_component:
         unit, lower, upper = curve.estimate + run_on_host(fit.model.effects)[1].min(), 0.0, np.inf
     else:
         unit, lower, upper, _ = map(float, estimate_and_extent(fit, fit.positions(term)[0])[1])
     reach = (1 + OVERSHOOT) * (np.array([curve.lower, curve.upper]) - curve.estimate) / unit
     start, end = np.arcsinh(np.where(np.isfinite(reach), reach, 100 * np.sign(reach)))
     grid = curve.estimate + unit * np.sinh(np.append(np.linspace(start, end, points), 0))
-    return np.clip(np.append(grid, 0) if is_tau2 else grid, lower, upper)
+    return np.clip(np.append(grid, 0) if of_component else grid, lower, upper)

@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -13,8 +12,8 @@ import pandas as pd
 from scipy.special import expit
 
 import jaxmeta as jm
-from bench.common import Ratio, Row, once
-from bench.processes import _seconds
+from bench.common import Row, interleaved, once
+from bench.processes import cold_seconds
 
 FIRST_SUMMARY = """
 import jaxmeta as jm
@@ -23,7 +22,7 @@ print(jm.fit_table(trials, measure={!r}, columns={}, likelihood="counts").summar
 """
 COLUMNS = {"PLO": {"events": "tpos", "nonevents": "tneg"}, "OR": None}
 PEER_ROWS = {"PLO": 30, "OR": 2}
-ROWS = 1024
+ROWS = {"PLO": 8192, "OR": 1024}
 METHODS = ["plr", "lr", "wald", "normal plr"]
 
 
@@ -42,13 +41,8 @@ def counts_of(measure: str, a: np.ndarray, c: np.ndarray, n: np.ndarray) -> jm.C
 
 def first_summary() -> Iterator[Row]:
     for measure, columns in COLUMNS.items():
-        script, pairs = FIRST_SUMMARY.format(measure, columns), []
-        for _ in range(2):
-            with tempfile.TemporaryDirectory() as cache:
-                pairs.append(
-                    [_seconds(cache, "-c", code) for code in (script, "import jax, pandas")]
-                )
-        ratio = Ratio.of(pairs)  # type: ignore[arg-type]
+        scripts = FIRST_SUMMARY.format(measure, columns), "import jax, pandas"
+        ratio = interleaved(*(partial(cold_seconds, script) for script in scripts), rounds=3)
         result = f"{ratio.numerator:.1f} s, {ratio} the imports"
         yield Row(f"a first summary, {measure}, empty cache", result, "≤ 5×", ratio.median <= 5)
 
@@ -58,8 +52,8 @@ def against_rma_glmm() -> Iterator[Row]:
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         yield Row("rma.glmm", "skipped: it needs R with metafor, lme4 and BiasedUrn")
         return
-    data = arms(ROWS, 10)
     for measure, rows in PEER_ROWS.items():
+        data = arms(count := ROWS[measure], 10)
         text = "\n".join(" ".join(map(str, row)) for row in np.hstack(list(data[:, :rows])))
         command = ["Rscript", str(Path(__file__).with_name("rma_glmm.R")), measure]
         printed = subprocess.check_output(command, input=text, text=True)
@@ -68,10 +62,10 @@ def against_rma_glmm() -> Iterator[Row]:
         gap = np.nanmedian(np.abs(fit(method="ml").beta[:rows, 0] - theirs))
         fit()
         start, (clock, _) = time.process_time(), once(fit)
-        by_cpu = cpu / rows / (time.process_time() - start) * ROWS
-        ratio = seconds / rows / clock * ROWS
+        by_cpu = cpu / rows / (time.process_time() - start) * count
+        ratio = seconds / rows / clock * count
         result = (
-            f"{ROWS / clock:,.0f} a second, {ratio:,.0f}× a loop over rma.glmm ({by_cpu:,.0f}× in "
+            f"{count / clock:,.0f} a second, {ratio:,.0f}× a loop over rma.glmm ({by_cpu:,.0f}× in "
             f"CPU time); the ML estimates differ by a median of {gap:.0e}"
         )
         yield Row(f"fit_batch, {measure}, K = 10", result, "≥ 1,000×", ratio >= 1000)

@@ -1,6 +1,5 @@
 """Dependent effects: speed beside metafor, the search against a dense one, and coverage."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -15,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 import jaxmeta as jm
-from bench.common import Row, brockwell_gordon, interleaved, once, timed
+from bench.common import Row, brockwell_gordon, interleaved, timed
 from bench.dense_search import CLUSTER, dense_maxima, hard_data, objective
+from bench.processes import cold_seconds
 from bench.slow_models import Review, outcomes, species
 
 HERE = Path(__file__).parent
@@ -96,16 +96,10 @@ def speed() -> Iterator[Row]:
     )
 
 
-def _seconds(code: str) -> float:
-    """In a new process, with an empty cache."""
-    with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | {"JAXMETA_CACHE": empty, "JAX_COMPILATION_CACHE_DIR": ""}
-        command = [sys.executable, "-c", code]
-        return once(partial(subprocess.check_call, command, env=environment, cwd=HERE.parent))[0]
-
-
 def _against_imports(case: str, code: str, target: float, rounds: int = 3) -> Row:
-    ratio = interleaved(partial(_seconds, code), partial(_seconds, "import jax, pandas"), rounds)
+    ratio = interleaved(
+        partial(cold_seconds, code), partial(cold_seconds, "import jax, pandas"), rounds
+    )
     result = f"{ratio.numerator:.1f} s, {ratio} the imports"
     return Row(case, result, f"{target}×", ratio.median <= target)
 
@@ -149,7 +143,7 @@ def reviews() -> Iterator[Row]:
     yield _warm("100 species", species())
     few, many = (_analysis(f"species(5, {k}, 500, 300)", "confint") for k in (5000, 50_000))
     yield _against_imports("a fit and its interval, 5,000 crossed effects", few, 30)
-    ratio = interleaved(partial(_seconds, many), partial(_seconds, few), 1)
+    ratio = interleaved(partial(cold_seconds, many), partial(cold_seconds, few), 1)
     result = f"{ratio.numerator:.1f} s, {ratio.median:.1f}× that time"
     yield Row("ten times those effects", result, "15×", ratio.median <= 15)
 

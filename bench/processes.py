@@ -86,6 +86,12 @@ def _seconds(cache: str, *arguments: str) -> float:
     return once(partial(_output, cache, *arguments))[0]
 
 
+def cold_seconds(code: str) -> float:
+    """In a new process, with an empty cache."""
+    with tempfile.TemporaryDirectory() as empty:
+        return _seconds(empty, "-c", code)
+
+
 def first_calls() -> Iterator[Row]:
     imports = partial(_seconds, "", "-c", "import jax, pandas")
     for case, (target, setup, call) in FIRST_CALLS.items():

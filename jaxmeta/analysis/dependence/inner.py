@@ -16,6 +16,8 @@ from jaxmeta.errors import InputError
 
 # Past this many standard deviations from 0, a column's slope is too like the intercept.
 FARTHEST_MEAN = 10
+# The structures in which the order of the levels matters.
+LAGGED = ("AR", "HAR")
 
 
 def structures_for(given: Any, groupings: list[Grouping]) -> list[str | None]:
@@ -58,6 +60,8 @@ def with_inner(
     structure, inner = structure or usual, studies.groups[name]
     if structure == "CAR":
         inner = pd.Categorical(required_numbers(studies, name, "The structure CAR"))
+    elif structure in LAGGED:
+        inner = inner.reorder_categories(_in_time(inner.categories))
     count, most = len(inner.categories), STRUCTURES[structure].most_levels
     if not 2 <= count <= most:
         raise InputError(
@@ -66,12 +70,23 @@ def with_inner(
             f"the structure {SLOPES}; for effects that are only numbered within "
             f"{quoted(term.name)}, use {option('cluster')}."
         )
-    if structure in ("AR", "HAR") and not _is_even(inner.categories):
+    if structure in LAGGED and not _is_even(inner.categories):
         notes.append(
             f"The lags in {quoted(name)} count its levels in the order {listed(inner.categories)}, "
             "as if they were evenly spaced. For numeric times, the structure CAR uses their gaps."
         )
     return replace(term, inner=inner, inner_name=name, structure=structure)
+
+
+def _in_time(levels: pd.Index) -> pd.Index:
+    """Levels that differ only in one number go by its size, where text has "Week 10" first."""
+    parts = levels.str.extract(r"^(\D*?)(-?\d+(?:\.\d+)?)(\D*)$")
+    is_one_series = parts[1].notna().all() and len(parts[[0, 2]].drop_duplicates()) == 1
+    if not (is_one_series and levels.is_monotonic_increasing):  # or their order was declared
+        return levels
+    has_hyphens = parts[1].str.startswith("-").all()  # as in "week-2", and not minus signs
+    times = parts[1].astype(float)
+    return levels[np.argsort(times.abs() if has_hyphens and parts[0][0] else times, kind="stable")]
 
 
 def _is_even(levels: pd.Index) -> bool:

@@ -47,6 +47,23 @@ def test_a_structure_has_metafors_estimates(model):
     assert_allclose(fit.components, components, atol=5e-5)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Week 2", "Week 6", "Week 10", "Week 12"],
+        ["week-2", "week-6", "week-10", "week-12"],
+        ["day -7", "day -1", "day 0", "day 14"],
+        ["0.5 y", "2 y", "10 y", "20 y"],
+        pd.Categorical(["T3", "T2", "T10", "T1"], ["T3", "T2", "T10", "T1"]),
+    ],
+    ids=lambda labels: labels[0],
+)
+def test_lags_follow_the_number_in_a_label_or_a_declared_order(labels):
+    visits = pd.Series(labels)[pd.factorize(data.visit, sort=True)[0]].array
+    fit = fitted("visit | study", "AR", data.assign(visit=visits))
+    assert_allclose(fit.components, METAFOR["visit | study", "AR"][2], atol=5e-5)
+
+
 def test_a_correlation_in_continuous_time_has_metafors_limits_in_any_unit():
     for unit in (1, 30):
         fit = fitted("month | study", "CAR", data.assign(month=data.month * unit))

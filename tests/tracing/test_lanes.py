@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxmeta.tracing.lanes import long_terms
 from jaxmeta.tracing.tiles import tiled
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -67,6 +68,27 @@ def assert_same(ours, theirs):
 def test_it_agrees_with_vmap(name, size):
     function, args = FUNCTIONS[name], arguments(size)
     assert_same(jax.jit(jax.vmap(tiled(function)))(*args), jax.jit(jax.vmap(function))(*args))
+
+
+@pytest.mark.parametrize("name", ["log", "log1p"])
+def test_a_logarithm_is_right_to_rounding_error_everywhere(name):
+    rng = np.random.default_rng(0)
+    anywhere, near = np.exp(rng.uniform(-700, 700, 5000)), rng.uniform(-1, 3, 5000)
+    x = np.concatenate([anywhere, -anywhere, near, 1 + 1e-9 * near, [0, 1, -1, np.inf, np.nan]])
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(x)
+    np.testing.assert_allclose(jax.jit(jax.vmap(tiled(getattr(jnp, name))))(x), expected, 1e-15)
+
+
+def test_sums_of_long_terms_are_kept_apart_and_are_the_same():
+    def sums(A, b):
+        return A.sum(), A.sum(axis=1), (b < A).sum(axis=0)
+
+    args = arguments(7)
+    with long_terms(True):
+        lowered = jax.jit(jax.vmap(tiled(sums))).lower(*args)
+    assert lowered.compile().as_text().count(" reduce-window(") >= 3
+    assert_same(lowered.compile()(*args), jax.vmap(sums)(*args))
 
 
 @pytest.mark.parametrize("name", LINEAR_ALGEBRA)

@@ -1,64 +1,21 @@
 """The reference is generated from docstrings: each is complete, and its examples are true."""
 
-import ast
 import doctest
 import importlib
 import inspect
 import re
-import textwrap
-import typing
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 import jaxmeta as jm
+from tests.interface import attributes_of, public_objects, result_of
 
 PACKAGE = Path(jm.__file__).parent
-MODULES = {
-    "": jm,
-    "core.": jm.core,
-    "core.closed_form.": jm.core.closed_form,
-    "core.penalties.": jm.core.penalties,
-    "plots.": jm.plots,
-}
-# Users get a `Solution`, but these members are the solvers' own.
-INTERNAL = {"Solution.unless", "Solution.peaks", "Solution.heterogeneity"}
 SHARED = re.compile(r"as for (`[\w.]+`(?: and `[\w.]+`)*)")
 
 plt.switch_backend("agg")
-
-
-def is_ours(thing):
-    return str(getattr(thing, "__module__", "")).startswith("jaxmeta.")
-
-
-def result_of(function):
-    """The class that it returns."""
-    hint = typing.get_type_hints(inspect.unwrap(function)).get("return")
-    return typing.get_origin(hint) or hint
-
-
-def public_objects():
-    """What the modules export, the classes that those return, and the methods of all classes."""
-    found = {}
-
-    def add(name, thing):
-        if name in found or name in INTERNAL:
-            return
-        found[name] = thing
-        if inspect.isclass(thing):
-            for member, value in inspect.getmembers(thing, callable):
-                if not member.startswith("_") and is_ours(value):
-                    add(f"{name}.{member}", value)
-        elif is_ours(result := result_of(thing)):
-            add(result.__name__, result)
-
-    for prefix, module in MODULES.items():
-        for name in module.__all__:
-            if callable(value := getattr(module, name)):
-                add(prefix + name, value)
-    return found
 
 
 PUBLIC = public_objects()
@@ -88,18 +45,6 @@ def described(name, seen=()):
         if other not in seen:
             names |= described(other, (*seen, name))
     return names
-
-
-def attributes_of(cls):
-    """Its fields, its properties that have no docstring, and what its methods assign to self."""
-    names = set()
-    for base in filter(is_ours, cls.__mro__):
-        nodes = ast.walk(ast.parse(textwrap.dedent(inspect.getsource(base))))
-        stored = (n for n in nodes if isinstance(n, ast.Attribute) and type(n.ctx) is ast.Store)
-        names |= {n.attr for n in stored if ast.unparse(n.value) == "self"}
-        names |= {n for n, x in vars(base).items() if isinstance(x, property) and not x.__doc__}
-        names |= set(inspect.get_annotations(base))
-    return {n for n in names if not n.startswith("_") and f"{cls.__name__}.{n}" not in INTERNAL}
 
 
 def test_results_and_inherited_methods_are_found():

@@ -56,5 +56,5 @@ def add_table_flags(
         group = parser.add_argument_group(title)
         for name, option in options.items():
             if name not in without:
-                own = option | {"help": helps.get(name, option["help"])}
+                own: dict[str, Any] = option | {"help": helps.get(name, option["help"])}
                 group.add_argument(f"--{name.replace('_', '-')}", default=None, **own)

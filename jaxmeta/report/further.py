@@ -75,8 +75,8 @@ class Wanted(NamedTuple):
     def among(cls, arguments: Mapping[str, Any]) -> "Wanted":
         """From those of a command's or a function's arguments that are fields."""
         given = {name: arguments[name] for name in cls._fields if name in arguments}
-        switches = [name for name in given if cls._field_defaults[name] is False]
-        return cls(**given | {name: bool(given[name]) for name in switches})
+        given |= {name: bool(given[name]) for name in given if cls._field_defaults[name] is False}
+        return cls(**given)
 
 
 class Finding(NamedTuple):

@@ -96,7 +96,7 @@ def _influence(results: Results, *_: object) -> Picture:
 
 
 def _bubble(results: Results, name: str | None, _: bool) -> Picture:
-    level, statistic, _, draws, seed = results.choices
+    level, statistic, _alternative, draws, seed = results.choices
     ax = plots.bubble(results.fit, name, level=level, statistic=statistic, draws=draws, seed=seed)
     caption = (
         "Each observed effect, with an area that follows its weight. The intervals hold at each "

@@ -1,6 +1,5 @@
 """What a reader needs to know about a fit of the user's own model."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.analysis import display
-from jaxmeta.analysis.display import Block, Shown, number
+from jaxmeta.analysis.display import Block, number
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import OneFit
-from jaxmeta.analysis.summary import coefficient_table, records, statistic_notes, strict
+from jaxmeta.analysis.summary import Exported, coefficient_table, records, statistic_notes, strict
 from jaxmeta.data.messages import counted, listed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ModelSummary(Shown):
+class ModelSummary(Exported):
     """Prints as text, shows as HTML in a notebook, and exports a DataFrame or JSON.
 
     Attributes:
@@ -64,18 +63,6 @@ class ModelSummary(Shown):
         """
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return strict(public | {"parameters": records(self._parameters)})
-
-    def to_json(self) -> str:
-        """`to_dict` as text.
-
-        Returns:
-            Strict JSON, with no NaN or Infinity.
-
-        Examples:
-            >>> '"k": 4' in own.summary().to_json()
-            True
-        """
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def _blocks(self) -> list[Block]:
         table = display.estimates(self._parameters, "parameter", self.level, self.alternative)

@@ -32,8 +32,27 @@ FEW_ROBUST_DF = 4
 MAX_PROFILED_BLOCK = 500
 
 
+class Exported(Shown):
+    """What the summaries of all models have in common."""
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def to_json(self) -> str:
+        """`to_dict` as text.
+
+        Returns:
+            Strict JSON, with no NaN or Infinity.
+
+        Examples:
+            >>> '"k": 13' in fit.summary().to_json()
+            True
+        """
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Summary(Shown):
+class Summary(Exported):
     """Prints as text, shows as HTML in a notebook, and exports a DataFrame or JSON.
 
     Attributes:
@@ -140,18 +159,6 @@ class Summary(Shown):
             return {}
         parts = [] if components is None else records(components)
         return {"studies": self.studies, "model": self._description, "components": parts}
-
-    def to_json(self) -> str:
-        """`to_dict` as text.
-
-        Returns:
-            Strict JSON, with no NaN or Infinity.
-
-        Examples:
-            >>> '"k": 13' in fit.summary().to_json()
-            True
-        """
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def _blocks(self) -> list[Block]:
         return summary_blocks(self)

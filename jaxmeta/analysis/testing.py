@@ -18,7 +18,7 @@ from jaxmeta.analysis.results import Intervals, TestResult, plain
 from jaxmeta.data.messages import listed
 from jaxmeta.errors import InputError
 from jaxmeta.inference import kernels
-from jaxmeta.inference.distributions import FAR_TAIL, log_far_tail
+from jaxmeta.inference.distributions import FAR_TAIL, Tail, chi2_tail, log_far_tail
 from jaxmeta.inference.inversion import GAP_STEPS, Limit
 from jaxmeta.inference.question import Extent, Outcome, Randomness
 from jaxmeta.inference.statistics import Statistic
@@ -100,6 +100,16 @@ def test_of(
         plain(log_pvalue),
         None if residual_df is None else plain(np.asarray(residual_df)[..., 0]),
         found.one_cluster,
+    )
+
+
+def chi2_test(name: str, terms: tuple[str, ...], null: float, statistic: float) -> TestResult:
+    """For a statistic that was found in another way, with a degree of freedom for each term."""
+    x: Any = np.array([statistic])
+    found = Outcome(x, run_on_host(chi2_tail, x, len(terms)), x, tail=Tail(x))
+    figures = found.pvalue.item(), 0.0, _log_pvalue(found, len(terms)).item()
+    return TestResult(
+        name, terms, (null,) * len(terms), "two-sided", x.item(), len(terms), *figures
     )
 
 

@@ -9,6 +9,7 @@ from jax.tree_util import register_dataclass
 from jaxmeta.inference import moments
 from jaxmeta.inference.common_effect import WithVariances, common_effect
 from jaxmeta.inference.pooling import Pooling
+from jaxmeta.inference.without_likelihood import WithoutLikelihood
 from jaxmeta.models.model import STATIC, MetaRegression, Model
 from jaxmeta.models.normal import Normal
 from jaxmeta.models.penalties import built_in
@@ -66,7 +67,7 @@ class Likelihood:
 
 @register_dataclass
 @dataclass(frozen=True)
-class Moments:
+class Moments(WithoutLikelihood):
     """Weighted least squares at an estimate of τ² from a formula or an estimating equation."""
 
     name: str = field(metadata=STATIC)
@@ -75,17 +76,6 @@ class Moments:
     estimates_tau2: bool = field(metadata=STATIC, default=True)
     least_df: int = field(metadata=STATIC, default=1)  # the studies that it needs beyond p
     needs: type[Model] = field(metadata=STATIC, default=RandomEffects)
-
-    default_statistic: ClassVar[str] = "wald"
-    has_likelihood: ClassVar[bool] = False
-    penalty: ClassVar[BuiltIn] = NO_PENALTY
-    solver: ClassVar[None] = None
-    penalized: ClassVar[bool] = False
-    own: ClassVar[bool] = False
-    involves_beta: ClassVar[bool] = False
-
-    def cost(self, model: type[Model]) -> int:
-        return 1
 
     def __call__(self, model: Any) -> Solution:
         return tiled(self._fit)(model)

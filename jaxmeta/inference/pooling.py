@@ -7,8 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
+from jaxmeta.inference.without_likelihood import WithoutLikelihood
 from jaxmeta.models.model import STATIC, Model
-from jaxmeta.models.penalties.built_in import NO_PENALTY, BuiltIn
+from jaxmeta.models.penalties.built_in import NO_PENALTY
 from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.numerics.backend import xp
 from jaxmeta.solvers.solution import PEAKS, Solution, solution_at
@@ -79,7 +80,7 @@ class Tables(NamedTuple):
 
 @register_dataclass
 @dataclass(frozen=True)
-class Pooling:
+class Pooling(WithoutLikelihood):
     """It reads its own tables, and asks the model only which studies are present."""
 
     name: str = field(metadata=STATIC)
@@ -87,19 +88,9 @@ class Pooling:
     measure: str = field(metadata=STATIC, default="")
     tables: Any = None  # `Tables`, once it has been given studies
 
-    default_statistic: ClassVar[str] = "wald"
     needs: ClassVar[type[Model]] = RandomEffects
     estimates_tau2: ClassVar[bool] = False
     least_df: ClassVar[int] = 1
-    has_likelihood: ClassVar[bool] = False
-    penalty: ClassVar[BuiltIn] = NO_PENALTY
-    solver: ClassVar[None] = None
-    penalized: ClassVar[bool] = False
-    own: ClassVar[bool] = False
-    involves_beta: ClassVar[bool] = False
-
-    def cost(self, model: type[Model]) -> int:
-        return 1
 
     def __call__(self, model: Any) -> Solution:
         (estimates, variances, _), to_beta = self._pooled(model), self.tables.to_beta

@@ -14,10 +14,8 @@ from jaxmeta.analysis.review.refitting import redesigned
 from jaxmeta.analysis.sensitivity import cause_alone
 from jaxmeta.data.limits import MAX_COEFFICIENTS
 from jaxmeta.errors import InputError
-from jaxmeta.inference.distributions import FAR_TAIL, Tail, log_far_tail
 from jaxmeta.network.model import Layout
 from jaxmeta.network.pairs import pair_table
-from jaxmeta.runtime.host import run_on_host
 from jaxmeta.runtime.waiting import progress
 
 SOURCES = ("direct", "indirect", "difference")
@@ -71,16 +69,9 @@ def _design_columns(fit: Analysis, layout: Layout) -> Float[np.ndarray, "K n"]:
 
 
 def _fall_in_q(fit: Analysis, X: Float[np.ndarray, "K n"], added: tuple[str, ...]) -> TestResult:
-    from scipy.special import chdtrc
-
     whitened = np.column_stack([X, fit.studies.y]) / np.sqrt(fit.studies.v)[:, None]
     gains = np.asarray(np.linalg.qr(whitened, mode="r"))[len(fit.terms) : X.shape[1], -1]
-    q, df = gains @ gains, len(added)
-    pvalue = float(chdtrc(df, q))
-    log_pvalue = np.log(pvalue) if pvalue > FAR_TAIL else run_on_host(log_far_tail, Tail(q), df)
-    return TestResult(
-        "q", added, (0.0,) * df, "two-sided", float(q), df, pvalue, 0.0, float(log_pvalue)
-    )
+    return testing.chi2_test("q", added, 0.0, gains @ gains)
 
 
 def direct_and_indirect(

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmeta.analysis import display
-from jaxmeta.analysis.display import Block, Shown
+from jaxmeta.analysis.display import Block
 from jaxmeta.analysis.fit import Fit, analysis_of
 from jaxmeta.analysis.inputs.options import Choices, alpha_for, choice
 from jaxmeta.analysis.messages import warn
 from jaxmeta.analysis.results import Heterogeneity, TestResult
 from jaxmeta.analysis.spread import heterogeneity
-from jaxmeta.analysis.summary import FEW_DF, records, robust_notes, spread_blocks, strict
+from jaxmeta.analysis.summary import FEW_DF, Exported, records, robust_notes, spread_blocks, strict
 from jaxmeta.data.messages import counted, quoted
 from jaxmeta.errors import InputError
 from jaxmeta.network import consistency
@@ -192,8 +192,8 @@ def _reversed(table: pd.DataFrame) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class NetworkSummary(Shown):
-    """Prints as text, and shows as HTML in a notebook.
+class NetworkSummary(Exported):
+    """Prints as text, shows as HTML in a notebook, and exports JSON.
 
     Attributes:
         table: A row for each coefficient.

@@ -14,6 +14,7 @@ from jaxmeta.errors import InputError
 from jaxmeta.inference import statistics
 from jaxmeta.inference.question import Hypothesis, Outcome, Question, Test
 from jaxmeta.inference.statistics import Statistic
+from jaxmeta.inference.without_likelihood import WithoutLikelihood
 from jaxmeta.models.model import STATIC, Model
 from jaxmeta.models.normal import Normal
 from jaxmeta.models.penalties.signature import keyword_of
@@ -31,17 +32,11 @@ USAGE = (
 
 @register_dataclass
 @dataclass(frozen=True)
-class OwnMethod:
+class OwnMethod(WithoutLikelihood):
     name: str = field(metadata=STATIC)
     function: Any  # the user's, until it has been traced
 
     needs: ClassVar[type[Model]] = Normal
-    has_likelihood: ClassVar[bool] = False
-    own: ClassVar[bool] = False  # it has no penalty
-    involves_beta: ClassVar[bool] = False
-
-    def cost(self, model: type[Model]) -> int:
-        return 1
 
     def __call__(self, model: Normal, key: PRNGKeyArray) -> Solution:
         """Only the tested coefficient is read, so its estimate stands in every place."""

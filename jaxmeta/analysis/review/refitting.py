@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxmeta.analysis.applicable import require
 from jaxmeta.analysis.inputs.checks import check_fittable
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.data import Studies, check_model_size
 from jaxmeta.errors import InputError
+from jaxmeta.models.random_effects import RandomEffects
 
 
 def refitted(fit: Analysis, studies: Studies) -> Analysis:
@@ -29,6 +31,13 @@ def redesigned(fit: Analysis, X: Float[np.ndarray, "K q"], terms: tuple[str, ...
     if fit.has_clusters and not new.has_clusters:  # they were named for a robust test
         return replace(new, runner=new.runner.with_model(clusters=fit.model.clusters))
     return new
+
+
+def require_independent(fit: Analysis, analysis: str) -> None:
+    instead = "Use the asymmetry test, which keeps the model."
+    require(type(fit.model), RandomEffects, analysis, instead)
+    if fit.has_clusters:
+        raise InputError(f"{analysis} needs independent effects. {instead}")
 
 
 def require_mean_only(fit: Analysis, analysis: str, instead: str) -> None:

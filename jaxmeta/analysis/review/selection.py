@@ -7,20 +7,18 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxmeta.analysis import display
-from jaxmeta.analysis.applicable import require
+from jaxmeta.analysis import display, testing
 from jaxmeta.analysis.display import Block, Shown, Table, number
 from jaxmeta.analysis.inputs.arrays import as_numbers
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.results import TestResult
 from jaxmeta.analysis.review.layout import estimate_blocks, estimate_rows
+from jaxmeta.analysis.review.refitting import require_independent
 from jaxmeta.analysis.specification.selection import RESULTS, Steps
 from jaxmeta.data.messages import option
 from jaxmeta.errors import InputError
-from jaxmeta.inference.distributions import chi2_tail
 from jaxmeta.inference.estimators import MPL, Likelihood
-from jaxmeta.models.random_effects import RandomEffects
 from jaxmeta.models.selection import StepSelection
 from jaxmeta.runtime.host import run_on_host
 from jaxmeta.runtime.waiting import progress
@@ -134,10 +132,7 @@ def _curve_subject(spec: Steps) -> str:
 
 def _without_selection(fit: Analysis) -> Analysis:
     """By the fit's own likelihood and penalty, or else by the default."""
-    instead = "Use the asymmetry test, which keeps the model."
-    require(type(fit.model), RandomEffects, "A selection model", instead)
-    if fit.has_clusters:
-        raise InputError(f"A selection model needs independent effects. {instead}")
+    require_independent(fit, "A selection model")
     fit.runner.bound.check_unchanged()
     estimator = fit.estimator
     if not (isinstance(estimator, Likelihood) and issubclass(StepSelection, estimator.needs)):
@@ -146,12 +141,8 @@ def _without_selection(fit: Analysis) -> Analysis:
 
 
 def _test(plain: Analysis, adjusted: Analysis) -> TestResult:
-    names = tuple(adjusted.spec.names[1:])
-    ratio = np.maximum(2 * (adjusted.solution.value - plain.solution.value), 0.0)
-    pvalue = float(run_on_host(chi2_tail, ratio, len(names)))
-    with np.errstate(divide="ignore"):
-        found = float(ratio), len(names), pvalue, 0.0, float(np.log(pvalue))
-    return TestResult("plr", names, (1.0,) * len(names), "two-sided", *found)
+    ratio = max(2 * float(adjusted.solution.value - plain.solution.value), 0.0)
+    return testing.chi2_test("plr", tuple(adjusted.spec.names[1:]), 1.0, ratio)
 
 
 def _cautions(plain: Analysis, spec: Steps) -> list[str]:

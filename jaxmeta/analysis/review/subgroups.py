@@ -26,10 +26,8 @@ from jaxmeta.data import categories, check_model_size
 from jaxmeta.data.messages import quoted
 from jaxmeta.data.table import Table as Cells
 from jaxmeta.errors import InputError
-from jaxmeta.inference.distributions import FAR_TAIL, Tail, log_far_tail
 from jaxmeta.models.contrast import contrast_of
 from jaxmeta.models.model import MetaRegression
-from jaxmeta.runtime.host import run_on_host
 
 COLUMNS = ["k", *ESTIMATES, "tau2", "i2", "q", "q_pvalue", "note"]
 # Below this many studies, a level's own τ² is little more than a guess.
@@ -209,7 +207,7 @@ def _separate(
     fit: Analysis, groups: pd.Categorical, terms: tuple[str, ...], choices: Choices
 ) -> tuple[pd.DataFrame, TestResult]:
     """Each level fitted alone. One study has no τ² of its own, and gets 0."""
-    from scipy.special import chdtrc, ndtr, ndtri
+    from scipy.special import ndtr, ndtri
 
     columns = subset_columns(fit, _members(groups), len(terms), choices)
     table = pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
@@ -227,14 +225,10 @@ def _separate(
 
     name, chosen = fit.statistic(choices.statistic)
     name = name if chosen.joint else fit.statistic(None)[0]
-    value, df = _least_disagreement(fit, groups, table, name), len(terms) - 1
-    pvalue = float(chdtrc(df, value))
-    far = pvalue < FAR_TAIL
-    log_pvalue = run_on_host(log_far_tail, Tail(np.array(value)), df) if far else np.log(pvalue)  # type: ignore[arg-type]
-    test = TestResult(name, terms[1:], (0.0,) * df, "two-sided", value, df, pvalue, 0.0)
+    test = testing.chi2_test(name, terms[1:], 0.0, _least_disagreement(fit, groups, table, name))
     # χ² is F with an infinite denominator, for a statistic whose tests usually have one.
     residual_df = np.inf if fit.statistic(name)[1].is_f else None
-    return table, replace(test, log_pvalue=float(log_pvalue), residual_df=residual_df)
+    return table, replace(test, residual_df=residual_df)
 
 
 def _least_disagreement(

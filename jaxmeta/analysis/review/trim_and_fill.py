@@ -9,18 +9,21 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmeta.analysis import display
-from jaxmeta.analysis.applicable import require
 from jaxmeta.analysis.display import Block, Shown
 from jaxmeta.analysis.inputs import options
 from jaxmeta.analysis.inputs.options import Choices
 from jaxmeta.analysis.record import Analysis
 from jaxmeta.analysis.review.layout import estimate_blocks, estimate_rows, funnel_cautions
-from jaxmeta.analysis.review.refitting import redesigned, refitted, require_mean_only
+from jaxmeta.analysis.review.refitting import (
+    redesigned,
+    refitted,
+    require_independent,
+    require_mean_only,
+)
 from jaxmeta.analysis.sensitivity import subset_fits, why_not_fitted
 from jaxmeta.data import Note, Studies, Topic
 from jaxmeta.data.messages import counted, option
 from jaxmeta.errors import InputError
-from jaxmeta.models.random_effects import RandomEffects
 
 Face = TypeVar("Face")
 SIDES = {"left": 1.0, "right": -1.0}  # the sign that turns the studies to be trimmed to the top
@@ -62,15 +65,8 @@ def trim_and_fill(
     fit: Analysis, choices: Choices, side: str | None, face: Callable[[Analysis], Face]
 ) -> TrimAndFill[Face]:
     """`face` makes the result's `fit` from the record."""
-    require(
-        type(fit.model),
-        RandomEffects,
-        "Trim and fill",
-        "Use the asymmetry test, which keeps the model.",
-    )
+    require_independent(fit, "Trim and fill")
     require_mean_only(fit, "Trim and fill", "use the asymmetry test")
-    if fit.has_clusters:
-        raise InputError("Trim and fill needs independent effects. Use the asymmetry test.")
     y, v, labels = fit.studies.y, fit.studies.v, fit.studies.labels
     if len(y) < 3:
         raise InputError(f"Trim and fill needs at least 3 studies, and there are {len(y)}.")

@@ -29,6 +29,8 @@ TURNS = 24
 SUSPECTS, PROMINENCE = 6, 8.0
 # The slope in log τ² at 0 with which a smooth prior keeps τ̂² off 0. That of log τ is ½.
 WEAKEST_BARRIER = 0.25
+# Of log(up/down) for the likelihood, as the proof of a scan assumes. A smooth prior keeps to it.
+THIRD_DERIVATIVE_BOUND = 1.1
 
 
 class Breakpoints(NamedTuple):
@@ -126,7 +128,7 @@ def _is_smooth(points: _Point, at_zero: Scalar, step: Scalar) -> Bool[Array, ""]
     slope = points.slope
     size = 1 + jnp.abs(slope)
     is_concave = jnp.diff(slope) <= 64 * jnp.finfo(slope.dtype).eps * size[1:]
-    bends_slowly = jnp.abs(jnp.diff(slope, 3)) <= 1.1 * step**3 * size[3:]
+    bends_slowly = jnp.abs(jnp.diff(slope, 3)) <= THIRD_DERIVATIVE_BOUND * step**3 * size[3:]
     # A cusp at 0, or a weak barrier, can make a maximum beside it that a coarse scan would miss.
     per_unit = slope / points.tau2
     is_level = jnp.abs(per_unit[1] - per_unit[0]) <= step**2 * jnp.abs(per_unit[0])

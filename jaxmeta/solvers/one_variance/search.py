@@ -16,13 +16,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmeta.models.penalties.breakpoints import THIRD_DERIVATIVE_BOUND
 from jaxmeta.numerics.arrays import Scalar
 from jaxmeta.numerics.roots import Point, find_root
 from jaxmeta.solvers.one_variance.profile import Profile
 from jaxmeta.solvers.solution import PEAKS, ranked
 
 SCAN_POINTS = 9
-THIRD_DERIVATIVE_BOUND = 1.1
 # Spacings of a scan, in log(v_min + τ²). The narrowest is accepted without proof: what can hide in
 # it changes g by less than 1e-6.
 MAX_SPACING = 1.25

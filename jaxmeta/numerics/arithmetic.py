@@ -34,7 +34,9 @@ def log_by_series(x: Float64[Array, "..."], less_one: Float64[Array, "..."]) -> 
     for term in reversed(range(LOG_TERMS)):
         series = series * ratio**2 + 2 / (2 * term + 1)
     value = k.astype(np.int32) * np.log(2) + ratio * series
-    return xp.where(x > 0, xp.where(x < xp.inf, value, x), xp.where(x == 0, -xp.inf, xp.nan))
+    # −∞, ∞ and NaN come from dividing by 0. XLA does not repeat a division for each of its uses.
+    is_ordinary, limit = (x > 0) & (x < xp.inf), xp.where(x >= 0, x - 1, 0.0)
+    return xp.where(is_ordinary, value, limit) / is_ordinary.astype(x.dtype)
 
 
 def _sum_of_logs(x: Float[Array, " n"]) -> Float[Array, ""]:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxmeta.tracing.devices import current_device, on_accelerator
+from jaxmeta.tracing.tiles import staggered
 
 # One compiled solver serves every fit up to this size with a built-in penalty.
 SHARED_STUDIES, SHARED_COLUMNS = 64, 8
@@ -21,6 +22,8 @@ MAX_ROWS_IN_TURN, ROWS_WORTH_COMPILING = 128, 2048
 
 # On the CPU: the most entries of X, and the most rows, in one chunk.
 CPU_CHUNK = (2**19, 2**13)
+# From here on a staggered chunk is still a multiple of 64 rows, as a simulation needs.
+MIN_STAGGERED_ROWS = 1024
 # A simulating statistic runs many draws for each row.
 SLOW_CHUNK_ROWS = 2
 MAX_CHUNK = 2**22  # that a user can ask for
@@ -72,12 +75,12 @@ def normals_at_once() -> int:
 
 
 def chunk_rows(k: int, p: int, cost: int = 1, count: int | None = None, draws: int = 0) -> int:
-    """A power of two. On the CPU it never depends on the `count` of rows, so it compiles once.
+    """On the CPU it never depends on the `count` of rows, so it compiles once.
 
-    An accelerator's chunk is as long as its memory allows, or as its share of the rows needs.
+    An accelerator's is a power of two, as long as its memory allows or its share of the rows needs.
     """
     if not on_accelerator():
-        rows = max(min(CPU_CHUNK[1], _power_below(CPU_CHUNK[0] // (k * p))) // cost, 1)
+        rows = _cpu_rows(k, p, cost)
         return min(rows, SLOW_CHUNK_ROWS) if draws else rows
     row = cost * BYTES_PER_ENTRY * (k * p + ENTRIES_PER_ROW)
     # Half of the memory then goes to `normals_at_once`.
@@ -100,12 +103,17 @@ def chunk_replicates(
     """The same for a simulation. On the CPU slow replicates make short chunks, to save often."""
     if on_accelerator():
         return chunk_rows(k, p, cost, count, draws)
-    return max(chunk_rows(k, p, cost) // slowness, 1)
+    return _cpu_rows(k, p, cost * slowness)
 
 
 def chunks_per_part() -> int:
     """A part of a simulation is the unit of saving, and of sending to a device or a worker."""
     return 2 if on_accelerator() else 8
+
+
+def _cpu_rows(k: int, p: int, cost: int) -> int:
+    rows = max(min(CPU_CHUNK[1], _power_below(CPU_CHUNK[0] // (k * p))) // cost, 1)
+    return staggered(rows) if rows >= MIN_STAGGERED_ROWS else rows
 
 
 def _power_below(n: int) -> int:

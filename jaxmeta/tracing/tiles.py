@@ -89,12 +89,18 @@ def _over_batch(function: Flat, shortcut: Flat | None, size: int, batched: Seque
     return run
 
 
+def staggered(power: int) -> int:
+    """A little more than a power of two. Rows of that length would share a few sets of a cache."""
+    return power + power // 16
+
+
 def _tile_width(args: Sequence[Lanes], size: int) -> int:
     if on_accelerator():
         return size
     elements = max(math.prod(jnp.shape(arg.array)[arg.batched :]) for arg in args)
     fitting = 1 << (CPU_TILE_ELEMENTS // max(elements, 1)).bit_length() >> 1
-    return min(size, max(MIN_CPU_LANES, min(MAX_CPU_LANES, fitting)))
+    width = max(MIN_CPU_LANES, min(MAX_CPU_LANES, fitting))
+    return min(size, width if size % staggered(width) else staggered(width))
 
 
 def _on_tile(function: Flat, args: Sequence[Lanes], tile: Sequence[Array | None]) -> Any:
@@ -118,10 +124,11 @@ def _redo(
     function: Flat, tiles: Sequence[Array | None], results: Any, wanted: Array, width: int
 ) -> Any:
     """`results`, with the wanted rows replaced by those that `function` gives for a tile."""
-    (queue,), count = jnp.nonzero(wanted, size=len(wanted)), wanted.sum()
+    ranks = jnp.cumsum(wanted, dtype=jnp.int32)
+    count = ranks[-1]
 
     def redo_tile(tile: Array, results: Any) -> Any:
-        rows = queue[jnp.minimum(tile * width + jnp.arange(width), count - 1)]
+        rows = jnp.searchsorted(ranks, jnp.minimum(tile * width + jnp.arange(width) + 1, count))
 
         def pick(array: Array) -> Array:
             return jnp.moveaxis(array[rows // array.shape[-1], ..., rows % array.shape[-1]], 0, -1)

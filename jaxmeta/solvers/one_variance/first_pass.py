@@ -73,13 +73,13 @@ def first_pass(profile: Profile, unit: Scalar) -> tuple[Scalar, Bool[Array, ""]]
 
 def _first_guess(grid: Float[Array, " G"], ratios: Float[Array, " G"]) -> tuple[Scalar, Array]:
     """Where the ratio falls through 1, or else 1, and whether it stays below from there on."""
-    points = [Point(x, f) for x, f in zip(1 / grid, ratios - 1, strict=True)]
+    points = [Point(x, f) for x, f in zip(grid, ratios - 1, strict=True)]
     nearest, alone = (points[0], points[1], points[2]), points[-1].f <= 0
     for i in range(1, len(points) - 1):
         nearest = select(points[i].f > 0, (points[i], points[i + 1], points[i - 1]), nearest)
         alone &= (points[i].f <= 0) | (points[i - 1].f > 0)
-    left, right, _ = nearest
-    secant, curved = moves(*nearest)
+    left, right, third = (Point(1 / point.x, point.f) for point in nearest)
+    secant, curved = moves(left, right, third)
     root = left.x + jnp.where((curved < 0) & (curved > right.x - left.x), curved, secant)
     return jnp.where(left.f > 0, 1 / root, 1.0), alone
 
@@ -121,7 +121,7 @@ def quick_slope_terms(profile: Profile) -> tuple[SlopeTerms, Bool[Array, ""] | b
         return directly, True, fit
 
     basis, whole = fit.basis, None
-    own = CrossProducts.of([*basis.columns.T, fit.residuals * jax.lax.rsqrt(smallest)])
+    own = CrossProducts.of([*basis.columns.T, fit.residuals * jnp.sqrt(reciprocal(smallest))])
     if profile.whole is not None:  # the penalty keeps all columns
         basis = orthogonalise(profile.X, basis.w)
         whole = CrossProducts.of([*basis.columns.T, jnp.zeros_like(basis.w)])

@@ -31,7 +31,6 @@ from jaxmeta.solvers.one_variance.search import (
 
 # With more columns, cross-products take too long to compile.
 MAX_COLUMNS = 4
-MAX_NEWTON_STEPS = 8
 # The ratio's slope in log u at a root; without a prior it is below 2.
 STEEPEST = 100.0
 # Weights at u are within a factor u of those at 1, so cross-products lose up to that factor.
@@ -90,21 +89,20 @@ def _newton(
     """The u at which the ratio falls through 1, or 1 if it starts below; and if it was found."""
     tolerance = float(jnp.finfo(start.dtype).eps) ** 0.4  # the last step squares it
 
-    def step(state: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
-        u, _, steps = state
+    def step(state: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        u, last = state
         value, slope = jax.jvp(ratio, (u,), (u,))
         # Beside a barrier at 0 the slope is huge and the steps are tiny, however far the root is.
         slope = jnp.where((slope < 0) & (slope > -STEEPEST), slope, jnp.nan)
+        slope = jnp.where((u == 1) & (value <= 1), jnp.inf, slope)
+        # Each move must be at most half the last, so the loop ends without counting its steps.
+        is_converging = 2 * jnp.abs(value - 1) <= jnp.abs(last * slope)
         # Ending on a division keeps XLA from updating the state in place, which is not vectorised.
-        move = (value - 1) / jnp.where((u == 1) & (value <= 1), jnp.inf, slope)
-        return jnp.maximum(u / (1 + move), 1.0), move, steps + 1
+        move = (value - 1) / jnp.where(is_converging, slope, jnp.nan)
+        return jnp.maximum(u / (1 + move), 1.0), move
 
-    def unsettled(state: tuple[Scalar, Scalar, Scalar]) -> Bool[Array, ""]:
-        _, move, steps = state
-        return jnp.where(steps == 0, wanted, jnp.abs(move) > tolerance) & (steps < MAX_NEWTON_STEPS)
-
-    zero = jnp.zeros_like(start)
-    u, move, _ = jax.lax.while_loop(unsettled, step, (start, zero, zero))
+    first = start, jnp.where(wanted, 2.0, jnp.nan).astype(start.dtype)
+    u, move = jax.lax.while_loop(lambda state: jnp.abs(state[1]) > tolerance, step, first)
     return u, jnp.abs(move) <= tolerance
 
 

@@ -9,7 +9,7 @@ from jaxmeta.analysis.dependence.asking import Asked, dependence_of
 from jaxmeta.analysis.dependence.labels import with_groups
 from jaxmeta.analysis.dependence.matrices import variances_in
 from jaxmeta.analysis.inputs import options
-from jaxmeta.analysis.inputs.arrays import check_alignment, studies_from_arrays
+from jaxmeta.analysis.inputs.arrays import as_numbers, check_alignment, studies_from_arrays
 from jaxmeta.analysis.inputs.checks import checked
 from jaxmeta.analysis.inputs.counts import INDEPENDENT_COUNTS, counts_among
 from jaxmeta.analysis.inputs.rows import batch_arrays, check_batch_alignment
@@ -69,7 +69,7 @@ def from_arrays(y: Any, v: Any, X: Any, keywords: Keywords) -> tuple[Studies, Sp
         return for_counts(counts._described(studies, studies.positions))
     if v is None and (v := variances_in(keywords.covariance)) is None:
         raise InputError("Give the sampling variances as v, or their matrix as covariance=.")
-    scale = ScaleRegression.of_array(keywords.scale, len(np.atleast_1d(y)))
+    scale = ScaleRegression.of_array(keywords.scale, len(np.atleast_1d(as_numbers("y", y))))
     studies = studies_from_arrays(y, v, X, {"scale": scale.Z} if scale else {})
     assert studies.positions is not None
     scale = scale and scale.subset(studies.positions)

@@ -79,6 +79,7 @@ def test_studies_are_left_out_and_added_whole(fit):
     assert "one cluster" in growing.note.iloc[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on one cluster")
 def test_correlated_errors_and_robust_tests():
     fit = jm.fit_table(data, moderators="deltype", cluster="study", rho=0.6)
     assert_allclose(fit.components, [0.0857778163, 0.1292062617], rtol=1e-4)
@@ -94,6 +95,7 @@ def test_correlated_errors_and_robust_tests():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on one cluster")
 def test_a_plain_fit_warns_and_can_be_made_robust():
     with pytest.warns(jm.AnalysisWarning, match="cluster="):
         fit = jm.fit_table(data, moderators="deltype", method="dl")

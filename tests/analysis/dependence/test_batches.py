@@ -47,6 +47,7 @@ def test_a_row_whose_moderators_fit_every_study_is_not_fitted():
     assert batch.converged.tolist() == [True, False]
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on one cluster")
 def test_a_row_with_one_cluster_has_no_robust_test():
     batch = jm.fit_batch(y[1:3], data.vi, method="fe", random=[])
     with pytest.warns(jm.AnalysisWarning, match="too few clusters"):

@@ -102,6 +102,7 @@ def test_compound_symmetry_over_single_effects_is_the_three_level_model(on_the_h
     assert_allclose(fit.components, [between + within, between / (between + within)], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on one cluster")
 def test_a_robust_test_when_one_cluster_fixes_a_coefficient():
     design = np.column_stack([X, data.study == 3, data.study == 7])
     fit = jm.fit(data.yi, data.vi, design, cluster=data.study)

@@ -65,6 +65,7 @@ def test_a_fit_a_small_batch_a_large_one_and_a_simulation_agree(case, fit, monke
 def test_a_large_batch_by_the_machine_code_that_users_get(case):
     ys = np.stack([np.roll(case.table.y, j) for j in range(4)])
     found = case.batch(case.table, np.tile(ys, (policy.MAX_ROWS_IN_TURN, 1)))._record.solution
+    jax.config.update("jax_disable_most_optimizations", True)  # as the other tests compiled them
     expected = [case.fit(case.table.assign(y=y)).objective for y in ys]
     assert_allclose(found.value, np.tile(expected, policy.MAX_ROWS_IN_TURN), rtol=1e-8)
 

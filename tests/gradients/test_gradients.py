@@ -91,15 +91,15 @@ def test_catches_a_penalty_whose_autodiff_is_wrong():
 
 
 @pytest.mark.parametrize(
-    "penalty",
-    [
-        lambda tau2, v, X: jnp.where(tau2 <= 0.01, 0.0, -jnp.inf),
-        lambda tau2, v, X: -2000 * jnp.abs(tau2 - 0.01),
-        lambda tau2, v, X: jnp.where(tau2 == 0, 50.0, 0.0),
-    ],
+    ("wall", "kink", "spike"),
+    [(0.01, 0.0, 0.0), (np.inf, 2000.0, 0.0), (np.inf, 0.0, 50.0)],
     ids=["wall", "kink", "spike"],
 )
-def test_a_maximum_without_a_zero_slope_is_no_false_alarm(penalty):
+def test_a_maximum_without_a_zero_slope_is_no_false_alarm(wall, kink, spike):
+    def penalty(tau2, v, X):
+        value = jnp.where(tau2 == 0, spike, 0.0) - kink * jnp.abs(tau2 - 0.01)
+        return jnp.where(tau2 <= wall, value, -jnp.inf)
+
     check = check_gradients(penalty=penalty, theta=[0.5, 0.2, -0.3, 0.005])
     assert check.ok, check
 

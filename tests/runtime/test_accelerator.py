@@ -155,7 +155,7 @@ def test_a_device_holds_two_chunks_however_many_threads_ask(on_a_gpu):
     assert counts["most"] == 2
 
 
-def test_a_penalty_that_needs_much_memory_runs_in_pieces(on_a_gpu, monkeypatch):
+def test_a_penalty_that_needs_much_memory_runs_in_pieces(on_a_gpu, compiled_batches, monkeypatch):
     def wasteful(tau2, v, X):
         return -0.01 * jnp.linalg.norm(jnp.cumsum(jnp.diag(1 / (v + tau2)), axis=0) ** 2)
 
@@ -166,13 +166,13 @@ def test_a_penalty_that_needs_much_memory_runs_in_pieces(on_a_gpu, monkeypatch):
         return executable
 
     rng, needed, compiled = np.random.default_rng(0), [], compiling._Specialised._compiled
-    y, v = rng.normal(size=(256, 64)), rng.uniform(0.1, 0.5, (256, 64))
-    monkeypatch.setattr(policy, "memory_of", lambda device: 2**24)
+    y, v = rng.normal(size=(128, 24)), rng.uniform(0.1, 0.5, (128, 24))
+    monkeypatch.setattr(policy, "memory_of", lambda device: 2**22)
     monkeypatch.setattr(compiling._Specialised, "_compiled", recording)
     monkeypatch.setattr(compiling, "recalled", lambda key, build: build())
-    batch = jm.fit_batch(y, v, penalty=wasteful, chunk_size=256)
+    batch = jm.fit_batch(y, v, penalty=wasteful, chunk_size=128)
     assert needed[0] > policy.chunk_bytes() > needed[-1]
-    assert batch.tau2[200] == pytest.approx(jm.fit(y[200], v[200], penalty=wasteful).tau2, 1e-7)
+    assert batch.tau2[100] == pytest.approx(jm.fit(y[100], v[100], penalty=wasteful).tau2, 1e-7)
 
 
 def test_an_accelerator_takes_a_batch_of_factorisations_in_one_call():

@@ -67,3 +67,24 @@ def test_a_design_has_the_distribution_that_it_describes(name, reference, hetero
 def test_cells_have_common_random_numbers(name):
     (low, _), (high, _) = (pilot(DESIGNS[name], K, value) for value in (0.05, 0.06))
     assert 0.98 < np.corrcoef(low.ravel(), high.ravel())[0, 1] < 1
+
+
+# As released. A half-finished folder must go on with the same data.
+FIRST_DRAWS = {
+    "brockwell-gordon": [0.8145, 0.2334, 0.4578, 0.5705],
+    "smd": [-1.8856, -1.8301, -1.6958, -2.4061],
+    "log-odds-moderate": [1.7272, 0.6813, 0.8535, 0.7816],
+    "log-odds-large": [0.8755, 2.4849, 1.4141, 1.2528],
+    "three-level": [0.1903, 1.1035, 0.2173, 0.7133],
+    "log-odds-moderate-counts": [10, 7, 18, 13],
+    "log-odds-large-counts": [6, 18, 10, 6],
+    "rare-events": [0, 4, 3, 1],
+    "rare-proportions": [0, 3, 0, 2],
+    "selection": [0.0123, -0.2695, 0.7831, 0.3931],
+}
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_designs_random_stream_is_the_released_one(name):
+    y, _ = pilot(DESIGNS[name], K, 0.05)
+    assert y[0, :4].tolist() == pytest.approx(FIRST_DRAWS[name], abs=1e-4)

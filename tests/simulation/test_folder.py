@@ -101,6 +101,21 @@ def test_a_folder_of_format_2_opens_whole(tmp_path, monkeypatch):
     assert len(replicates) == len(table) * FORMAT_2["replicates"]
 
 
+@pytest.mark.filterwarnings("ignore:.*was started with")
+def test_a_folder_of_format_3_resumes_with_its_own_penalty_and_no_other(tmp_path):
+    """It must never be written anew either."""
+
+    def run(rate):
+        methods = {"own": lambda tau2, v, X: -rate * tau2}
+        return jm.simulate(**STUDY | {"methods": methods}, replicates=64, output=folder)
+
+    folder, expected = stored("format-3", tmp_path)
+    (folder / "parts" / "k5-h1-0.npz").unlink()
+    with pytest.raises(jm.InputError, match="penalty gives other values"):
+        run(2.5)
+    pd.testing.assert_frame_equal(run(2.0)[expected.columns], expected, rtol=1e-4)
+
+
 def test_replicates_by_the_earlier_double_resampling_are_never_mixed_with_new(
     tmp_path, monkeypatch
 ):

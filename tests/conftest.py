@@ -16,8 +16,8 @@ jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 # The package compiles with XLA's older code generator where there is one. What a test compiles
-# for itself takes half the time with it too. The workers keep the cores busy, so splitting a program
-# among threads only adds work.
+# for itself takes half the time with it too. The workers keep the cores busy, so splitting a
+# program among threads only adds work.
 if jaxlib.__version__.startswith("0.10."):
     FLAGS = f"--{EMITTERS}=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
